@@ -1,0 +1,1 @@
+"""GMMs, HMMs, their likelihoods and their statistics."""

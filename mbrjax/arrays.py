@@ -1,0 +1,32 @@
+"""Small NumPy helpers for ragged arrays, which are stored flat with an array of offsets."""
+
+import numpy as np
+from jaxtyping import Int
+
+LOG_ZERO = -1e30  # finite, because logaddexp(-inf, -inf) has a NaN gradient
+
+
+def offsets_of(lengths: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows+1"]:
+    """Return where each row starts, and where the last one ends."""
+    offsets = np.zeros(len(lengths) + 1, np.int32)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+def row_of_items(offsets: Int[np.ndarray, " rows_and_end"]) -> Int[np.ndarray, " items"]:
+    """Return the row that each item lies in."""
+    return np.repeat(np.arange(len(offsets) - 1, dtype=np.int32), np.diff(offsets))
+
+
+def ranges(starts: Int[np.ndarray, " rows"], lengths: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " items"]:
+    """Concatenate `arange(start, start + length)` over the rows."""
+    offsets = offsets_of(lengths)
+    return np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1], dtype=np.int32)
+
+
+def take_rows(
+    offsets: Int[np.ndarray, " rows_and_end"], rows: Int[np.ndarray, " taken"]
+) -> tuple[Int[np.ndarray, " taken+1"], Int[np.ndarray, " items"]]:
+    """Return the offsets of the chosen rows, and the indices of their items."""
+    lengths = offsets[rows + 1] - offsets[rows]
+    return offsets_of(lengths), ranges(offsets[rows], lengths)

@@ -1,0 +1,1 @@
+"""Files. No layer beneath this one knows that they exist."""

@@ -1,0 +1,1 @@
+"""Word lattices: on the host, padded for the device, and the recursions over them."""

@@ -1,0 +1,1 @@
+"""Corpora, stages and checkpoints, and the methods that combine the other layers."""

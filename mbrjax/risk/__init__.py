@@ -1,0 +1,1 @@
+"""Arc errors, levels and criteria: the weight that each arc gets."""

@@ -1,0 +1,1 @@
+"""Decoding graphs, alignment and the lattice decoder."""

@@ -1,0 +1,17 @@
+"""Settings of the decoder."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from annotated_types import Ge, Gt
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """Beams and penalties are in the language model's natural-log units, as Kaldi's are."""
+
+    lm_weight: Annotated[float, Gt(0)] = 12.0  # acoustic scores are divided by it
+    word_penalty: float = 0.7  # taken off a path's score for each word
+    beam: Annotated[float, Gt(0)] = 13.0
+    max_active: Annotated[int, Gt(0)] = 4000  # HMMs at one frame
+    lattice_beam: Annotated[float, Ge(0)] = 6.0
