@@ -1,0 +1,98 @@
+"""The one place where bytes become text: any Unicode encoding and line ending, composed accents."""
+
+import codecs
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from mbrjax.errors import InputError
+from mbrjax.formats.files import PathLike, read_bytes
+
+_BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_fallback: ContextVar[str | None] = ContextVar("fallback_encoding", default=None)
+
+
+@contextmanager
+def fallback_encoding(encoding: str | None) -> Iterator[None]:
+    """Within this block, read in `encoding` the files that are not Unicode. None changes nothing."""
+    token = _fallback.set(_checked(encoding) if encoding else _fallback.get())
+    try:
+        yield
+    finally:
+        _fallback.reset(token)
+
+
+def _checked(encoding: str) -> str:
+    try:
+        "a".encode(encoding)
+    except (LookupError, ValueError):
+        raise InputError(f"--encoding: {encoding!r} is not a known encoding; try cp1252 or gb18030") from None
+    return encoding
+
+
+def _unicode_encoding(data: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows by its spaces and line ends, whose zero bytes all fall on one side.
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if len(data) % 2 == 0 and max(even, odd) > 4 * min(even, odd) + len(head) // 50:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def decode_text(data: bytes, source: PathLike, encoding: str | None = None) -> str:
+    """Return NFC text whose lines end in a line feed. `encoding` is for data that is not valid Unicode."""
+    legacy = _checked(encoding) if encoding else _fallback.get()
+    for candidate in filter(None, (_unicode_encoding(data), legacy)):
+        try:
+            text = data.decode(candidate)
+            break
+        except UnicodeDecodeError as error:
+            before = data[: error.start].decode(candidate, errors="replace")
+            line = 1 + max(before.count("\n"), before.count("\r"))
+            failure = f"{source}, line {line}: byte 0x{data[error.start]:02x} is not valid {candidate}"
+    else:
+        raise InputError(f"{failure}; name the file's encoding, as in --encoding cp1252, or save it as UTF-8")
+    if "\0" in text:
+        line = 1 + text.count("\n", 0, text.index("\0"))
+        raise InputError(f"{source}, line {line}: holds a zero byte, so this is not a text file")
+    # Marks are also found inside files that were joined with `cat`; DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", text)
+
+
+def read_text(path: PathLike, encoding: str | None = None) -> str:
+    """Return the text of a plain or gzipped file."""
+    return decode_text(read_bytes(path), path, encoding)
+
+
+def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+    """Yield each line that is not blank, stripped, after its number."""
+    for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
+        if stripped := line.strip():
+            yield number, stripped
+
+
+def read_table(
+    path: PathLike, encoding: str | None = None, *, problems: list[str] | None = None
+) -> dict[str, str]:
+    """Map each line's first field to the rest. A repeated id is refused, or else added to `problems`."""
+    table: dict[str, str] = {}
+    for number, line in read_lines(path, encoding):
+        key, *rest = line.split(maxsplit=1)
+        if key in table:
+            problem = f"{path}, line {number}: the id {key!r} is there twice"
+            if problems is None:
+                raise InputError(problem)
+            problems.append(problem)
+        table.setdefault(key, "".join(rest))
+    return table
