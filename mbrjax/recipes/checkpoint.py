@@ -1,0 +1,91 @@
+"""Orbax checkpoints of training state, one folder for each iteration."""
+
+import json
+import logging
+import shutil
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from mbrjax.errors import InputError
+from mbrjax.formats.native import FORMAT_VERSION, check_version
+from mbrjax.formats.native_record import flatten, unflatten
+
+State = TypeVar("State")
+
+logger = logging.getLogger(__name__)
+
+
+class Checkpoints(Generic[State]):
+    """States are dataclasses of arrays and plain values, static fields included. They return as NumPy."""
+
+    def __init__(self, folder: Path, state_type: type[State], *, keep: int | None = None) -> None:
+        self.folder, self._state_type, self._keep = folder.resolve(), state_type, keep
+
+    def steps(self) -> list[int]:
+        return sorted(int(path.name) for path in self.folder.glob("*") if path.name.isdecimal())
+
+    def save(self, step: int, state: State) -> None:
+        arrays: list[np.ndarray] = []
+        outline = flatten(state, arrays)
+        header = {
+            "version": FORMAT_VERSION,
+            "state": outline,
+            "arrays": [(array.dtype.str, array.shape) for array in arrays],
+            "checksum": _checksum(arrays),
+        }
+        # Orbax's cost is by the array, and it refuses empty ones, so those of one type are joined.
+        tree = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+        for dtype in {array.dtype for array in arrays if array.size}:
+            tree[dtype.name] = np.concatenate([array.ravel() for array in arrays if array.dtype == dtype])
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            _checkpointer().save(self.folder / str(step), tree, force=True)
+        except ValueError as error:  # how TensorStore reports a failed write
+            cause = "No space left on device" if "No space left" in str(error) else str(error).splitlines()[0]
+            raise OSError(f"{self.folder}: cannot write checkpoint {step}: {cause}") from error
+        for old in self.steps()[: -self._keep] if self._keep else []:
+            if old < step:
+                shutil.rmtree(self.folder / str(old))
+
+    def restore(self, step: int) -> State | None:
+        """Return the state after a step, or None if it is missing or, with a warning, damaged."""
+        path = self.folder / str(step)
+        if not path.is_dir():
+            return None
+        try:
+            tree = _checkpointer().restore(path)
+            header = json.loads(tree["header"].tobytes())
+            check_version(path, "checkpoint", header["version"])
+            arrays = [_take(tree, np.dtype(code), shape) for code, shape in header["arrays"]]
+            if _checksum(arrays) != header["checksum"]:
+                raise ValueError("wrong checksum")
+            return unflatten(header["state"], arrays, self._state_type)
+        except InputError:
+            raise
+        except Exception:  # orbax raises many kinds, depending on which of its files is cut short
+            logger.warning("%s: this checkpoint is damaged, so its iteration will be done again", path)
+            return None
+
+    def latest(self, at_most: int | None = None) -> State | None:
+        """Return the newest state that is whole."""
+        steps = [step for step in reversed(self.steps()) if at_most is None or step <= at_most]
+        return next((state for step in steps if (state := self.restore(step)) is not None), None)
+
+
+def _checkpointer() -> Any:
+    import orbax.checkpoint as ocp  # a second of start-up that decoding must not pay
+
+    return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(use_compression=False))
+
+
+def _take(tree: dict[str, np.ndarray], dtype: np.dtype, shape: Sequence[int]) -> np.ndarray:
+    array, tree[dtype.name] = np.split(tree.get(dtype.name, np.empty(0, dtype)), [np.prod(shape, dtype=int)])
+    return array.reshape(shape)
+
+
+def _checksum(arrays: Sequence[np.ndarray]) -> list[int]:
+    return [zlib.crc32(array.tobytes()) for array in arrays]

@@ -1,0 +1,134 @@
+"""Stages of work, each kept in a folder named after all that it depends on, and done only once."""
+
+import hashlib
+import json
+import logging
+import os
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from mbrjax import __version__
+from mbrjax.errors import InputError
+from mbrjax.formats.files import atomic_write
+from mbrjax.formats.native_record import encode_record
+
+MARKER = ".mbrjax"  # says that the folder is ours, and carries the lock
+RECEIPT = "done.json"
+OUTPUTS = ("ml", "mbr", "adapted", "stages", "corpus", "results.json", "report.html", "config.toml")
+
+logger = logging.getLogger(__name__)
+
+
+def fingerprint(*inputs: Any) -> str:
+    """Return a digest of settings, arrays, dataclasses and the keys of earlier stages."""
+    return hashlib.sha256(encode_record((__version__, *inputs))).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Finished work. Later stages name `key` among their inputs."""
+
+    key: str
+    folder: Path
+
+
+class Stages:
+    """A cache folder, and an account of the time and the utterances that its stages cost."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._receipts: dict[str, dict[str, Any]] = {}
+
+    def place(self, name: str, inputs: Any) -> Stage:
+        """Return the folder for these inputs, with whatever an interrupted attempt left in it."""
+        key = f"{name.replace(' ', '-')}-{fingerprint(inputs)}"
+        (self.folder / key).mkdir(parents=True, exist_ok=True)
+        return Stage(key, self.folder / key)
+
+    def run(self, name: str, inputs: Any, build: Callable[[Path], dict[str, list[str]] | None]) -> Stage:
+        """Call `build(folder)` unless it has finished before. It may return skipped ids, by reason."""
+        stage = self.place(name, inputs)
+        if stage.key in self._receipts:
+            return stage
+        receipt = _read_receipt(stage.folder / RECEIPT)
+        if receipt is None:
+            logger.info("%s", name)
+            for leftover in stage.folder.glob(".*.partial"):  # of a killed run
+                leftover.unlink()
+            wall, cpu = time.perf_counter(), time.process_time()
+            skipped = build(stage.folder) or {}
+            wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+            receipt = {"name": name, "seconds": wall, "cpu_seconds": cpu, "skipped": skipped}
+            write_json(stage.folder / RECEIPT, receipt)
+        else:
+            logger.info("%s: already done", name)
+        self._receipts[stage.key] = receipt
+        return stage
+
+    def seconds(self, clock: str = "seconds") -> dict[str, float]:
+        """Return each stage's `seconds` or `cpu_seconds`, as measured when it was done."""
+        totals: Counter[str] = Counter()
+        for receipt in self._receipts.values():
+            totals[receipt["name"]] += receipt[clock]
+        return {name: round(total, 2) for name, total in totals.items()}
+
+    def skipped(self, stage: Stage | None = None) -> dict[str, list[str]]:
+        """Return the ids of the utterances that a stage, or any stage so far, skipped, by reason."""
+        found: dict[str, set[str]] = {}
+        for receipt in [self._receipts[stage.key]] if stage else self._receipts.values():
+            for reason, ids in receipt["skipped"].items():
+                found.setdefault(reason, set()).update(ids)
+        return {reason: sorted(ids) for reason, ids in found.items() if ids}
+
+
+def _read_receipt(path: Path) -> dict[str, Any] | None:
+    try:
+        return json.loads(path.read_bytes())
+    except FileNotFoundError:
+        return None
+    except ValueError:
+        logger.warning("%s is damaged, so its stage will be done again", path)
+        return None
+
+
+def write_json(path: Path, value: Any) -> None:
+    with atomic_write(path) as file:
+        file.write(json.dumps(value, indent=2, ensure_ascii=False).encode() + b"\n")
+
+
+@contextmanager
+def open_output(folder: Path, outputs: tuple[str, ...] = OUTPUTS) -> Iterator[Stages]:
+    """Lock an output folder for this process. Refuse one in which `outputs` would replace others' files."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: the output must be a folder, and this is a file")
+    if not (folder / MARKER).exists() and (taken := [name for name in outputs if (folder / name).exists()]):
+        raise InputError(f"{folder}: holds {taken[0]!r}, which mbrjax did not write. Choose another --out.")
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / MARKER).open("ab") as marker:
+        try:
+            _lock(marker)
+        except (BlockingIOError, PermissionError):
+            raise InputError(f"{folder}: another run is using this folder") from None
+        except OSError as error:
+            logger.warning(
+                "%s: cannot lock (%s); run only one job here", folder, os.strerror(error.errno or 0)
+            )
+        yield Stages(folder / "stages")
+
+
+def _lock(file: IO[bytes]) -> None:
+    """The system drops this lock when the process ends, however it ends."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
