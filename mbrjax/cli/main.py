@@ -2,11 +2,17 @@
 
 import argparse
 import importlib
+import io
+import os
 import sys
 from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import NoReturn
 
 from mbrjax import __version__
+from mbrjax.cli import process
 from mbrjax.errors import InputError
+from mbrjax.formats.text import fallback_encoding
 
 # Each is a module here with `add_arguments(parser)` and `run(args)`, imported only when it is asked for.
 COMMANDS = {
@@ -21,23 +27,66 @@ COMMANDS = {
     "convert": "write a file in another format",
     "info": "describe a file",
 }
+BROKEN_PIPE = 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {process.printable(message)} (see {self.prog} --help)\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    argv = list(sys.argv[1:] if argv is None else argv)
-    parser = argparse.ArgumentParser(prog="mbrjax", description="Minimum Bayes risk training of recognisers.")
+    """Run a command. Without `argv` this is the program itself, and may set up the process."""
+    try:
+        with ExitStack() as stack:
+            if argv is None:
+                process.exit_at_once_on_interrupt()
+                stack.enter_context(process.compilation_caches())
+                if isinstance(sys.stdout, io.TextIOWrapper):
+                    sys.stdout.reconfigure(errors="backslashreplace")
+            status = _dispatch(list(sys.argv[1:] if argv is None else argv))
+            sys.stdout.flush()
+            return status
+    except KeyboardInterrupt:
+        return process.INTERRUPTED
+    except MemoryError:
+        return _fail("out of memory")
+    except (InputError, OSError) as error:
+        if isinstance(error, BrokenPipeError) or isinstance(error.__cause__, BrokenPipeError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exiting would flush again
+            return BROKEN_PIPE
+        if isinstance(error, OSError) and error.filename:
+            return _fail(f"{error.filename}: {error.strerror}")
+        return _fail(str(error))
+
+
+def _fail(message: str) -> int:
+    print(f"mbrjax: {process.printable(message)}", file=sys.stderr)
+    return 1
+
+
+def _dispatch(argv: list[str]) -> int:
+    parser = _Parser(prog="mbrjax", description="Minimum Bayes risk training of speech recognisers.")
     parser.add_argument("--version", action="version", version=f"mbrjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    try:
-        for name, summary in COMMANDS.items():
-            command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-            if argv[:1] == [name]:
-                module = importlib.import_module(f"mbrjax.cli.{name}")
-                module.add_arguments(command)
-        args = parser.parse_args(argv)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if argv[:1] == [name]:
+            module = importlib.import_module(f"mbrjax.cli.{name}")
+            command.add_argument("--encoding", help="of text files that are not Unicode, such as cp1252")
+            command.add_argument("--quiet", action="store_true", help="show no progress, only warnings")
+            module.add_arguments(command)
+    args, unknown = parser.parse_known_args(argv or ["--help"])
+    if unknown:
+        commands.choices[args.command].error(_describe_unknown(unknown[0]))
+    with process.logging_to_stderr(quiet=args.quiet), fallback_encoding(args.encoding):
         return module.run(args) or 0
-    except InputError as error:
-        print(f"mbrjax: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        return 130
+
+
+def _describe_unknown(argument: str) -> str:
+    if not (argument.startswith("--") and "." in argument.partition("=")[0]):
+        return f"unknown argument {argument}"
+    from mbrjax.recipes.config import KEYS, suggest_key
+
+    key = argument[2:].partition("=")[0]
+    return f"--{key} does not apply here" if key in KEYS else f"--{key} is not a setting; {suggest_key(key)}"

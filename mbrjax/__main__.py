@@ -1,0 +1,5 @@
+"""`python -m mbrjax` is the `mbrjax` command."""
+
+from mbrjax.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,76 @@
+"""What a command sets up for the whole process: its log, its compilation caches and Ctrl-C."""
+
+import logging
+import os
+import signal
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import FrameType
+
+INTERRUPTED = 130
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that an id or a word cannot drive the terminal."""
+    return "".join(char if char >= "\xa0" or char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        # A progress bar replaces `sys.stderr` while it shows, so that is looked up each time.
+        print(prefix + "\n".join(map(printable, record.getMessage().split("\n"))), file=sys.stderr)
+
+
+@contextmanager
+def logging_to_stderr(*, quiet: bool) -> Iterator[None]:
+    logger, handler = logging.getLogger("mbrjax"), _Handler()
+    level = logger.level
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def cache_folder() -> Path | None:
+    """Return the user's cache folder, or None if it cannot be written."""
+    usual = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}.get(sys.platform, "~/.cache")
+    try:
+        base = Path(os.environ.get("XDG_CACHE_HOME") or usual).expanduser()
+        folder = Path(os.environ.get("MBRJAX_CACHE_DIR") or base / "mbrjax")
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):
+        return None
+    return folder
+
+
+@contextmanager
+def compilation_caches() -> Iterator[None]:
+    """Keep what JAX and numba compile. Both read these variables on import, and the user's own win."""
+    if folder := cache_folder():
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "jax"))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        yield  # numba keeps its own beside the package, or else under the user's home
+    else:  # numba refuses to start with nowhere to write
+        with tempfile.TemporaryDirectory() as temporary:
+            os.environ.setdefault("NUMBA_CACHE_DIR", temporary)
+            yield
+
+
+def exit_at_once_on_interrupt() -> None:
+    """Do not wait for threads in compiled code. All is written atomically, so this is as safe as a kill."""
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        show_cursor = b"\x1b[?25h\n" if sys.stderr.isatty() else b""
+        os.write(2, show_cursor + b"mbrjax: interrupted\n")
+        os._exit(INTERRUPTED)
+
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
+        signal.signal(signal.SIGINT, stop)
