@@ -1,0 +1,231 @@
+"""Likelihoods and statistics of chosen (frame, state) pairs, a tiny part of the dense matrix.
+
+Pairs are sorted by state into *blocks* of frames, and each state's Gaussians are cut into *slices*. A *tile*
+is one block against one slice: a small matrix product of a fixed shape, whatever the mixtures' sizes.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Float, Int
+
+from mbrjax.acoustic.gmm import Gmm
+from mbrjax.acoustic.likelihood import quadratic_form
+from mbrjax.acoustic.statistics import Statistics
+from mbrjax.arrays import LOG_ZERO, offsets_of, ranges, row_of_items
+
+BLOCK_FRAMES = 32
+SLICE_GAUSSIANS = 16
+CHUNK_TILES = 64  # the work of one loop step, which stays in cache
+
+Carry = TypeVar("Carry")
+
+
+class Tiles(struct.PyTreeNode):
+    """Planned pairs. Values of pairs are flat arrays with a *slot* for each entry of `frame`."""
+
+    frame: Int[Array, "tiles block"]
+    slice: Int[Array, " tiles"]
+    rank: Int[Array, " tiles"]  # among the tiles of its block; the one of rank 0 holds the block's slots
+    count: Int[Array, ""]  # of the tiles that are not padding
+
+
+class Slices(struct.PyTreeNode):
+    """A GMM's parameters, slice by slice. Padding has no weight."""
+
+    log_weight: Float[Array, "slices gaussians"]
+    mean: Float[Array, "slices gaussians dim"]
+    variance: Float[Array, "slices gaussians dim"]
+
+
+@lru_cache(maxsize=8)
+def _slice_layout(sizes: tuple[int, ...]) -> tuple[Int[np.ndarray, " states+1"], Int[np.ndarray, " all"]]:
+    """Return each state's first slice, and each Gaussian's place in the flattened slices."""
+    size = np.asarray(sizes, np.int32)
+    first_slice = offsets_of(-(-size // SLICE_GAUSSIANS))
+    return first_slice, ranges(first_slice[:-1] * SLICE_GAUSSIANS, size)
+
+
+def slice_gmm(gmm: Gmm, capacity: int | None = None) -> Slices:
+    """Cut a GMM into slices, padded to `capacity` of them. NumPy parameters stay on the host."""
+    first_slice, place = _slice_layout(gmm.sizes)
+    members = np.zeros((capacity or first_slice[-1], SLICE_GAUSSIANS), np.int32)
+    absent = np.full(members.shape, LOG_ZERO, np.float32)
+    members.flat[place], absent.flat[place] = np.arange(len(place)), 0
+    return Slices(gmm.log_weight[members] + absent, gmm.mean[members], gmm.variance[members])
+
+
+def unslice(gmm: Gmm, sliced: Statistics) -> Statistics:
+    """Put statistics back in the order of the GMM's Gaussians."""
+    place = _slice_layout(gmm.sizes)[1]
+    return jax.tree.map(lambda moment: moment.reshape(-1, *moment.shape[2:])[place], sliced)
+
+
+def plan_tiles(
+    gmm: Gmm, frame: Int[np.ndarray, " pairs"], state: Int[np.ndarray, " pairs"]
+) -> tuple[Tiles, Int[np.ndarray, " pairs"]]:
+    """Lay pairs out in whole chunks of tiles, and return each pair's slot."""
+    first_slice = _slice_layout(gmm.sizes)[0]
+    pairs, slices = np.bincount(state, minlength=gmm.num_states), np.diff(first_slice)
+    first_tile = offsets_of(-(-pairs // BLOCK_FRAMES) * slices)
+    order = np.argsort(state.astype(np.min_scalar_type(gmm.num_states)), kind="stable")  # a radix sort
+    block, lane = np.divmod(ranges(np.zeros_like(pairs), pairs), BLOCK_FRAMES)
+    slot = np.empty(len(state), np.int32)
+    slot[order] = (np.repeat(first_tile[:-1], pairs) + block * np.repeat(slices, pairs)) * BLOCK_FRAMES + lane
+
+    tile_state = row_of_items(first_tile)
+    tile = np.arange(len(tile_state), dtype=np.int32)
+    rank = (tile - first_tile[tile_state]) % slices[tile_state]
+    frames = np.zeros((len(tile), BLOCK_FRAMES), np.int32)
+    frames.flat[slot] = frame
+    fields = frames[tile - rank], first_slice[tile_state] + rank, rank
+    capacity = len(tile) + -len(tile) % CHUNK_TILES
+    return Tiles(*(pad_rows(field, capacity) for field in fields), np.int32(len(tile))), slot
+
+
+def pad_rows(array: np.ndarray, rows: int) -> np.ndarray:
+    """Append rows of zeros."""
+    padded = np.zeros((rows, *array.shape[1:]), array.dtype)
+    padded[: len(array)] = array
+    return padded
+
+
+def _fold_chunks(
+    step: Callable[[Carry, Array, Array, Array, Array], Carry],
+    carry: Carry,
+    slices: Slices,
+    features: Float[Array, "frames dim"],
+    tiles: Tiles,
+) -> Carry:
+    """Call `step(carry, first tile, slices, centred frames, components' log-likelihoods)` on each chunk.
+
+    Frames are measured from the slice's first mean, which limits cancellation. Padding costs no time.
+    """
+    centre = slices.mean[:, :1]
+    constant, linear, square = quadratic_form(slices.log_weight, slices.mean - centre, slices.variance)
+
+    def run(chunk: Array, carry: Carry) -> Carry:
+        start = chunk * CHUNK_TILES
+        frame, which = _chunk(tiles.frame, start), _chunk(tiles.slice, start)
+        centred = _rows(features, frame) - _rows(centre, which)
+        components = (
+            _rows(constant, which)[..., None]
+            + jnp.einsum("ckd,cbd->ckb", _rows(linear, which), centred, precision="highest")
+            + jnp.einsum("ckd,cbd->ckb", _rows(square, which), centred**2, precision="highest")
+        )
+        return step(carry, start, which, centred, components)
+
+    return jax.lax.fori_loop(0, -(-tiles.count // CHUNK_TILES), run, carry)
+
+
+def _chunk(array: Array, start: Array) -> Array:
+    return jax.lax.dynamic_slice_in_dim(array, start, CHUNK_TILES)
+
+
+def _rows(array: Array, index: Array) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def pair_log_likelihoods(
+    slices: Slices, features: Float[Array, "frames dim"], tiles: Tiles
+) -> Float[Array, " slots"]:
+    """Return log p(frame | state) for each slot. Slots that hold no pair are finite and mean nothing."""
+
+    def step(totals: Array, start: Array, which: Array, centred: Array, components: Array) -> Array:
+        best = components.max(1)
+        total = best + jnp.log(jnp.exp(components - best[:, None]).sum(1))
+        return jax.lax.dynamic_update_slice_in_dim(totals, total, start, 0)
+
+    totals = _fold_chunks(step, jnp.zeros_like(tiles.frame, slices.mean.dtype), slices, features, tiles)
+    head = jnp.arange(len(totals)) - tiles.rank
+    best = totals.at[head].max(totals)[head]
+    mass = jnp.zeros_like(totals).at[head].add(jnp.exp(totals - best))[head]
+    return (best + jnp.log(mass)).ravel()
+
+
+def pair_statistics(
+    slices: Slices,
+    features: Float[Array, "frames dim"],
+    tiles: Tiles,
+    log_likelihoods: Float[Array, " slots"],
+    weights: list[Float[Array, " slots"]],
+) -> list[Statistics]:
+    """Share each pair's weight among its Gaussians by their posteriors; one result for each set of weights.
+
+    The results are sliced. Under `jit`, a moment that the caller does not use is not computed.
+    """
+    totals = log_likelihoods.reshape(tiles.frame.shape)
+    head = jnp.arange(len(totals)) - tiles.rank
+    by_tile = [weight.reshape(totals.shape)[head] for weight in weights]
+
+    def step(sums: list[Statistics], start: Array, which: Array, centred: Array, components: Array) -> list:
+        # The minimum keeps the slots of padding finite, so that their zero weights silence them.
+        posterior = jnp.exp(jnp.minimum(components - _chunk(totals, start)[:, None], 0))
+
+        def moments(weight: Array) -> Statistics:
+            occupancy = posterior * _chunk(weight, start)[:, None]
+            first = jnp.einsum("ckb,cbd->ckd", occupancy, centred, precision="highest")
+            second = jnp.einsum("ckb,cbd->ckd", occupancy, centred**2, precision="highest")
+            return Statistics(occupancy.sum(-1), first, second)
+
+        return jax.tree.map(lambda total, new: total.at[which].add(new), sums, [*map(moments, by_tile)])
+
+    zero = jnp.zeros_like(tiles.count, slices.mean.dtype)  # made from the batch, as `shard_map` requires
+    zeros = Statistics(*(jnp.broadcast_to(zero, like.shape) for like in jax.tree.leaves(slices)))
+    sums = _fold_chunks(step, [zeros] * len(weights), slices, features, tiles)
+    return [total.shifted(slices.mean - slices.mean[:, :1]) for total in sums]
+
+
+class FrameBatch(struct.PyTreeNode):
+    """Weighted pairs, as alignments give them. It serves any GMM with the mixture sizes it was planned for."""
+
+    features: Float[Array, "frames dim"]
+    tiles: Tiles
+    weight: Float[Array, " slots"]
+
+
+def _power_of_two(at_least: int, smallest: int) -> int:
+    return max(smallest, 1 << (at_least - 1).bit_length())
+
+
+def plan_frames(
+    gmm: Gmm,
+    features: Float[np.ndarray, "frames dim"],
+    frame: Int[np.ndarray, " pairs"],
+    state: Int[np.ndarray, " pairs"],
+    weight: Float[np.ndarray, " pairs"] | None = None,
+) -> FrameBatch:
+    """Plan weighted pairs. Shapes are rounded up so far that a growing model seldom changes them."""
+    tiles, slot = plan_tiles(gmm, frame, state)
+    num_frames = _power_of_two(len(features), 1 << 15)
+    capacity = _power_of_two(max(len(tiles.slice), 2 * num_frames // BLOCK_FRAMES), CHUNK_TILES)
+    tiles = jax.tree.map(lambda field: pad_rows(field, capacity) if field.ndim else field, tiles)
+    slot_weight = np.zeros(capacity * BLOCK_FRAMES, gmm.mean.dtype)
+    slot_weight[slot] = 1 if weight is None else weight
+    return FrameBatch(pad_rows(features.astype(gmm.mean.dtype, copy=False), num_frames), tiles, slot_weight)
+
+
+@jax.jit
+def _accumulate_slices(slices: Slices, batch: FrameBatch) -> tuple[Statistics, Float[Array, ""]]:
+    scores = pair_log_likelihoods(slices, batch.features, batch.tiles)
+    (statistics,) = pair_statistics(slices, batch.features, batch.tiles, scores, [batch.weight])
+    return statistics, (batch.weight * scores).sum()
+
+
+def accumulate_frames(gmm: Gmm, batch: FrameBatch) -> tuple[Statistics, Float[Array, ""]]:
+    """Return the pairs' statistics and their weighted total log-likelihood.
+
+    Outside `jit` the results are NumPy arrays, and splitting mixtures compiles nothing new.
+    """
+    capacity = _power_of_two(int(_slice_layout(gmm.sizes)[0][-1]), 512)
+    statistics, total = _on_host(_accumulate_slices(slice_gmm(_on_host(gmm), capacity), batch))
+    return unslice(gmm, statistics), total
+
+
+def _on_host(tree: Carry) -> Carry:
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), tree)
