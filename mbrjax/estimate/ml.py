@@ -1,0 +1,61 @@
+"""The maximum-likelihood update of Gaussian mixtures.
+
+It runs on the host: it removes Gaussians, and splitting adds them, so a jitted one would compile every time.
+"""
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from mbrjax.acoustic.gmm import Gmm
+from mbrjax.acoustic.statistics import Statistics
+
+MIN_VARIANCE = 1e-6  # the floor of a feature that never varies
+TINY_COUNT = 1e-10
+
+
+def make_gmm(
+    log_weight: Float[np.ndarray, " gaussians"],
+    mean: Float[np.ndarray, "gaussians dim"],
+    variance: Float[np.ndarray, "gaussians dim"],
+    state: Int[np.ndarray, " gaussians"],
+) -> Gmm:
+    """Put Gaussians, given in any order with their states, on the device."""
+    order = np.argsort(state, kind="stable")
+    put = jax.device_put([array[order].astype(np.float32) for array in (log_weight, mean, variance)])
+    return Gmm(put[0], put[1], put[2], tuple(np.bincount(state).tolist()))
+
+
+def ml_update(
+    gmm: Gmm,
+    stats: Statistics,
+    *,
+    variance_floor: float = 0.01,
+    variance_smoothing: float = 0.0,
+    min_count: float = 3.0,
+) -> Gmm:
+    """Return the M step of EM, from statistics about the current means.
+
+    Each variance is smoothed with `variance_smoothing` frames of the average Gaussian's, and floored at
+    `variance_floor` times that of all frames. A Gaussian with fewer than `min_count` frames is removed, but a
+    state that would lose them all is left as it was.
+    """
+    count, first, second = (
+        np.asarray(moment, np.float64) for moment in (stats.count, stats.first, stats.second)
+    )
+    shift = first / np.maximum(count, TINY_COUNT)[:, None]
+    mean, scatter = np.asarray(gmm.mean) + shift, second - shift * first
+
+    total = max(count.sum(), TINY_COUNT)
+    within = scatter.sum(axis=0) / total
+    between = (count[:, None] * (mean - (count[:, None] * mean).sum(axis=0) / total) ** 2).sum(axis=0) / total
+    variance = (scatter + variance_smoothing * within) / np.maximum(count + variance_smoothing, TINY_COUNT)[
+        :, None
+    ]
+    variance = np.maximum(variance, np.maximum(variance_floor * (within + between), MIN_VARIANCE))
+
+    state, enough = gmm.state_of, count >= max(min_count, TINY_COUNT)
+    state_count = np.bincount(state, count * enough)[state]
+    updated = np.log(count[enough] / state_count[enough]), mean[enough], variance[enough], state[enough]
+    unchanged = (np.asarray(old)[state_count == 0] for old in (gmm.log_weight, gmm.mean, gmm.variance, state))
+    return make_gmm(*map(np.concatenate, zip(updated, unchanged, strict=True)))
