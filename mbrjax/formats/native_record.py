@@ -1,4 +1,4 @@
-"""Dataclasses of arrays as plain JSON and raw numbers. The reader says which type to build, never the file."""
+"""Dataclasses of arrays as JSON and raw numbers. The reader names the type to build, never the file."""
 
 import dataclasses
 import json

@@ -6,8 +6,8 @@ import logging
 import os
 import sys
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,12 +22,30 @@ MARKER = ".mbrjax"  # says that the folder is ours, and carries the lock
 RECEIPT = "done.json"
 OUTPUTS = ("ml", "mbr", "adapted", "stages", "corpus", "results.json", "report.html", "config.toml")
 
+Skipped = dict[str, list[str]]  # utterance ids by reason; a stage is given a `defaultdict` to fill
+
 logger = logging.getLogger(__name__)
 
 
 def fingerprint(*inputs: Any) -> str:
     """Return a digest of settings, arrays, dataclasses and the keys of earlier stages."""
     return hashlib.sha256(encode_record((__version__, *inputs))).hexdigest()[:16]
+
+
+def file_stamp(path: Path) -> tuple[str, int, int]:
+    """Identify an input file without reading it."""
+    status = path.stat()
+    return str(path.resolve()), status.st_size, status.st_mtime_ns
+
+
+def check_skipped(skipped: Mapping[str, Sized], total: int, max_share: float) -> None:
+    """Stop if so many utterances were skipped that something is wrong with them all."""
+    count = sum(map(len, skipped.values()))
+    if count > max_share * total or 0 < total == count:
+        reasons = "; ".join(f"{reason}: {len(ids)}" for reason, ids in skipped.items() if ids)
+        raise InputError(
+            f"{count} of {total} utterances were skipped ({reasons}), and data.max_skipped is {max_share:g}"
+        )
 
 
 @dataclass(frozen=True)
@@ -51,8 +69,8 @@ class Stages:
         (self.folder / key).mkdir(parents=True, exist_ok=True)
         return Stage(key, self.folder / key)
 
-    def run(self, name: str, inputs: Any, build: Callable[[Path], dict[str, list[str]] | None]) -> Stage:
-        """Call `build(folder)` unless it has finished before. It may return skipped ids, by reason."""
+    def run(self, name: str, inputs: Any, build: Callable[[Path, Skipped], None]) -> Stage:
+        """Call `build(folder, skipped)` unless it has finished before. The folder outlasts a kill."""
         stage = self.place(name, inputs)
         if stage.key in self._receipts:
             return stage
@@ -62,7 +80,8 @@ class Stages:
             for leftover in stage.folder.glob(".*.partial"):  # of a killed run
                 leftover.unlink()
             wall, cpu = time.perf_counter(), time.process_time()
-            skipped = build(stage.folder) or {}
+            skipped: Skipped = defaultdict(list)
+            build(stage.folder, skipped)
             wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
             receipt = {"name": name, "seconds": wall, "cpu_seconds": cpu, "skipped": skipped}
             write_json(stage.folder / RECEIPT, receipt)
@@ -78,7 +97,7 @@ class Stages:
             totals[receipt["name"]] += receipt[clock]
         return {name: round(total, 2) for name, total in totals.items()}
 
-    def skipped(self, stage: Stage | None = None) -> dict[str, list[str]]:
+    def skipped(self, stage: Stage | None = None) -> Skipped:
         """Return the ids of the utterances that a stage, or any stage so far, skipped, by reason."""
         found: dict[str, set[str]] = {}
         for receipt in [self._receipts[stage.key]] if stage else self._receipts.values():
