@@ -1,7 +1,7 @@
 """Small NumPy helpers for ragged arrays, which are stored flat with an array of offsets."""
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 LOG_ZERO = -1e30  # finite, because logaddexp(-inf, -inf) has a NaN gradient
 
@@ -30,3 +30,23 @@ def take_rows(
     """Return the offsets of the chosen rows, and the indices of their items."""
     lengths = offsets[rows + 1] - offsets[rows]
     return offsets_of(lengths), ranges(offsets[rows], lengths)
+
+
+def group_max(
+    values: Float[np.ndarray, " items"], group: Int[np.ndarray, " items"], num_groups: int
+) -> Float[np.ndarray, " groups"]:
+    """Return the largest value in each group."""
+    largest = np.full(num_groups, -np.inf, values.dtype)
+    np.maximum.at(largest, group, values)
+    return largest
+
+
+def best_of_each(
+    key: Int[np.ndarray, " items"], score: Float[np.ndarray, " items"]
+) -> Int[np.ndarray, " keys"]:
+    """Return the index of the best-scoring item for each distinct key, in order of key."""
+    order = np.lexsort((-score, key))
+    key = key[order]
+    is_first = np.ones(len(key), bool)
+    is_first[1:] = key[1:] != key[:-1]
+    return order[is_first]
