@@ -12,7 +12,7 @@ from mbrjax.features.statics import compute_statics
 from mbrjax.features.transforms import Frames, Moments, add_deltas, apply_transform, splice
 from mbrjax.settings.features import FeatureSettings
 
-CHUNK_FRAMES = 128  # audio goes to the device in pieces of one size, so that it compiles once
+CHUNK_FRAMES = 256  # audio goes to the device in pieces of one size, so that it compiles once
 
 
 @dataclass(frozen=True, eq=False)

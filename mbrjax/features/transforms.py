@@ -4,6 +4,7 @@ Each function answers in its argument's kind of array. Given JAX arrays it can b
 differentiated; given NumPy arrays, of any length, it compiles nothing.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -46,6 +47,14 @@ class Moments:
     @property
     def variance(self) -> Float[np.ndarray, " statics"]:
         return np.maximum(self.second / (self.count or 1) - self.mean**2, _MIN_VARIANCE)
+
+
+def typical_speaker(speakers: Collection[Moments], frames: float = 100) -> Moments:
+    """Return a prior worth `frames` frames, with the overall mean and the variance within speakers."""
+    counts = [speaker.count for speaker in speakers]
+    mean = np.average([speaker.mean for speaker in speakers], axis=0, weights=counts)
+    variance = np.average([speaker.variance for speaker in speakers], axis=0, weights=counts)
+    return Moments(frames, frames * mean, frames * (variance + mean**2))
 
 
 def add_deltas(statics: Frames, windows: tuple[int, ...], *, repeat_each_order: bool = False) -> Frames:

@@ -38,6 +38,12 @@ class AudioSource:
         return str(self.path) if self.command is None else f"the output of {self.command!r}"
 
 
+class _Sound(soundfile.SoundFile):
+    def seekable(self) -> bool:
+        """Stop soundfile from seeking after each read, which fails at the end of a streamed FLAC."""
+        return False
+
+
 def audio_info(source: AudioSource | Path | str) -> tuple[int, float]:
     """Return the sample rate and the length in seconds, from the header if it has them."""
     source = _as_source(source)
@@ -85,7 +91,7 @@ def _open(source: AudioSource) -> Iterator[soundfile.SoundFile]:
                     f"{source}: shorten-packed audio is not supported; unpack it with `sph2pipe -f wav`"
                 )
             handle = stream.fileno() if source.command is None else stream
-            with soundfile.SoundFile(handle, closefd=False) as sound:
+            with _Sound(handle, closefd=False) as sound:
                 _check_header(sound, header, source)
                 yield sound
     except OSError as error:
@@ -113,16 +119,17 @@ def _check_header(sound: soundfile.SoundFile, header: bytes, source: AudioSource
             f"{source}: there is no channel {source.channel} among {sound.channels}, counting from 0"
         )
     # libsndfile reads what there is of a truncated file, and at most notes the fact in its log.
-    sizes = re.search(r"^ *(?:data|SSND) : (\d+) \(should be (\d+)\)", sound.extra_info, re.MULTILINE)
+    log = sound.extra_info
+    sizes = re.search(r"^ *(?:data|SSND) : (\d+) \(should be (\d+)\)", log, re.MULTILINE)
     count = re.search(rb"\nsample_count -i (\d+)", header) if sound.format == "NIST" else None
     if (
         (sizes and int(sizes[2]) < int(sizes[1]) < _UNKNOWN_BYTES and source.command is None)
         or (count and int(count[1]) > sound.frames)
-        or (sound.format == "OGG" and sound.frames == _UNKNOWN_FRAMES)
+        or re.search(r"lacks an end-of-stream bit.\n.*Junk after|does not match value from 'ds64'", log)
     ):
-        raise InputError(f"{source}: the file is truncated: it holds less audio than it declares")
+        raise InputError(f"{source}: the file is truncated: it ends in the middle of its audio")
     if sound.frames == 0:
-        raise InputError(f"{source}: the audio is empty")
+        raise InputError(f"{source}: the audio is empty, or its header was never completed")
 
 
 def _extent(sound: soundfile.SoundFile, source: AudioSource) -> tuple[int, int]:
