@@ -125,9 +125,9 @@ def _check_header(sound: soundfile.SoundFile, header: bytes, source: AudioSource
     if (
         (sizes and int(sizes[2]) < int(sizes[1]) < _UNKNOWN_BYTES and source.command is None)
         or (count and int(count[1]) > sound.frames)
-        or re.search(r"lacks an end-of-stream bit.\n.*Junk after|does not match value from 'ds64'", log)
+        or re.search(r"Junk after the last page|does not match value from 'ds64'", log)
     ):
-        raise InputError(f"{source}: the file is truncated: it ends in the middle of its audio")
+        raise InputError(f"{source}: the file is truncated: its audio does not end where it should")
     if sound.frames == 0:
         raise InputError(f"{source}: the audio is empty, or its header was never completed")
 
