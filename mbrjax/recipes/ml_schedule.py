@@ -9,9 +9,9 @@ from mbrjax.language.lexicon import Lexicon
 from mbrjax.settings.ml import MlSettings
 
 FRAMES_PER_HOUR = 360_000
-MONOPHONE_FRAMES = FRAMES_PER_HOUR // 2
+MONOPHONE_FRAMES = FRAMES_PER_HOUR // 3
 MONOPHONE_GAUSSIANS = 1000
-MONOPHONE_PASSES = 2
+MONOPHONE_PASSES = 3
 EARLY_TREE_FRAMES = 2 * FRAMES_PER_HOUR  # or a quarter of the corpus, if that is more
 EXAMPLES_OF_EACH_PHONE = 3
 GROWING_SHARE = 0.7  # of a stage's passes, after which the mixtures are left to settle

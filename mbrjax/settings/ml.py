@@ -12,10 +12,10 @@ class MlSettings:
 
     states: Annotated[int, Gt(0)] | None = None  # each step of each phone has one at least
     gaussians: Annotated[int, Gt(0)] | None = None  # each state has one at least
-    monophone_iterations: Annotated[int, Gt(0)] = 16  # an iteration aligns once
-    triphone_iterations: Annotated[int, Gt(0)] = 4  # for each tree
+    monophone_iterations: Annotated[int, Gt(0)] = 12  # an iteration aligns once
+    triphone_iterations: Annotated[int, Gt(0)] = 3  # for each tree
     trees: Annotated[int, Ge(0)] = 2  # each is built on the alignments of the last; 0 stops at monophones
-    passes: Annotated[int, Gt(0)] = 4  # of EM over each triphone alignment
+    passes: Annotated[int, Gt(0)] = 5  # of EM over each triphone alignment
     silence_steps: Annotated[int, Ge(3)] = 5
     min_state_count: Annotated[float, Ge(1)] = 100.0
     min_gaussian_count: Annotated[float, Ge(1)] = 20.0

@@ -19,7 +19,7 @@ SETTINGS = MlSettings(
 
 @pytest.fixture(scope="module")
 def corpus():
-    """Features, transcripts and the true phone of each frame. A phone's start is coloured by the one before."""
+    """Features, transcripts and the true phone of each frame. A phone is coloured by the one before."""
     rng = np.random.default_rng(0)
     sound = {phone: 3 * rng.normal(size=6) for phone in ["SIL", *"abcd"]}
     features, transcripts, truth = {}, {}, {}
