@@ -4,6 +4,7 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -66,7 +67,7 @@ def _find_sections(text: str, path: PathLike) -> tuple[slice, list[slice]]:
     for n, match in enumerate(headings[1:-1], 1):
         if int(match[2]) != n:
             raise InputError(f"{path}, line {_line_at(text, match.start())}: expected \\{n}-grams: here")
-    spans = [slice(this.end(), after.start()) for this, after in zip(headings, headings[1:], strict=False)]
+    spans = [slice(this.end(), after.start()) for this, after in pairwise(headings)]
     return spans[0], spans[1:]
 
 

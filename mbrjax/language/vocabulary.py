@@ -110,7 +110,9 @@ def letter_lexicon(written_words: Iterable[str]) -> Lexicon:
     return Lexicon(tuple(entries))
 
 
-def fit_to_lexicon(model: NgramModel, lexicon: Lexicon) -> tuple[NgramModel, list[str]]:
+def fit_to_lexicon(
+    model: NgramModel, lexicon: Lexicon, *, source: str = "the language model"
+) -> tuple[NgramModel, list[str]]:
     """Return the model in the lexicon's spelling, with its fillers, and notes on where the two disagreed."""
     spelling = {word: word for word in model.words if word in lexicon.word_ids}
     if lexicon.unknown and lexicon.unknown not in spelling and (theirs := find_unknown(model.words)):
@@ -127,7 +129,7 @@ def fit_to_lexicon(model: NgramModel, lexicon: Lexicon) -> tuple[NgramModel, lis
         else:
             lost.append(word)
     if not taken - {lexicon.unknown}:
-        raise InputError(f"the language model has none of the lexicon's words, but {listing(model.words)}")
+        raise InputError(f"{source}: has none of the lexicon's words, but {listing(model.words)}")
     if Pronunciation(lexicon.unknown or "", (lexicon.silence or "",)) in lexicon.pronunciations:
         spelling = {old: new for old, new in spelling.items() if new != lexicon.unknown}  # it has no sound
 

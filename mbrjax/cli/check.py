@@ -1,0 +1,61 @@
+"""`mbrjax check`: list every problem of a corpus at once."""
+
+import argparse
+import json
+from pathlib import Path
+
+from mbrjax.cli.process import printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group(required=True)
+    where.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="the corpus's folder")
+    where.add_argument("--corpus", type=Path, metavar="DIR", help="the same, as `run` takes it")
+    parser.add_argument("--lexicon", type=Path, metavar="FILE", help="default: the one in the corpus")
+    parser.add_argument(
+        "--lm", type=Path, metavar="FILE", help="an ARPA file; default: the one in the corpus"
+    )
+    parser.add_argument("--allow-pipes", action="store_true", help="run the commands that wav.scp holds")
+    parser.add_argument("--json", action="store_true", help="print JSON, with every unknown word")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Return 1 if a run would stop, or would have to skip any utterance."""
+    from mbrjax.recipes.check import count_unknown
+    from mbrjax.recipes.corpus import inspect_corpus
+
+    corpus, findings = inspect_corpus(
+        args.folder or args.corpus, lexicon=args.lexicon, lm=args.lm, allow_pipes=args.allow_pipes
+    )
+    sets = (
+        {
+            name: {
+                "utterances": len(utterances),
+                "speakers": len({each.speaker for each in utterances}),
+                "words": sum(len(each.words or ()) for each in utterances),
+                "hours": round(sum(corpus.seconds[each.id] for each in utterances) / 3600, 3),
+            }
+            for name, utterances in (("train", corpus.train), ("test", corpus.test))
+        }
+        if corpus
+        else {}
+    )
+    if args.json:
+        unknown = count_unknown(corpus.train + corpus.test, corpus.lexicon).most_common() if corpus else []
+        print(json.dumps({**sets, **vars(findings), "unknown_words": dict(unknown)}, indent=2))
+    else:
+        lines = [
+            f"{name}: " + ", ".join(f"{n} {what}" for what, n in facts.items())
+            for name, facts in sets.items()
+        ]
+        lines += [f"warning: {warning}" for warning in findings.warnings]
+        for reason, details in findings.skipped.items():
+            lines.append(f"skipped, {reason} ({len(details)}):")
+            lines += [f"  {key}  {detail}".rstrip() for key, detail in details.items()]
+        lines += [f"error: {error}" for error in findings.errors]
+        skipped = sum(map(len, findings.skipped.values()))
+        lines.append(
+            f"errors: {len(findings.errors)}, skipped: {skipped}, warnings: {len(findings.warnings)}"
+        )
+        print("\n".join(map(printable, lines)))
+    return int(bool(findings.errors or findings.skipped))

@@ -1,0 +1,1 @@
+"""The layouts in which transcribed speech comes."""
