@@ -3,8 +3,9 @@
 import logging
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from datetime import timedelta
+from itertools import repeat
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -13,43 +14,55 @@ SECONDS_BETWEEN_LINES = 20.0
 logger = logging.getLogger(__name__)
 
 
-def track(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
-    """Yield the items, with a bar on a terminal and an occasional line anywhere else."""
+def track(
+    items: Iterable[Item], description: str, total: int | None = None, *, costs: Sequence[float] | None = None
+) -> Iterator[Item]:
+    """Yield the items, with a bar on a terminal and an occasional line anywhere else.
+
+    `costs` are the items' relative times, if they differ.
+    """
     if not logger.isEnabledFor(logging.INFO):
         return iter(items)
     if total is None and isinstance(items, Sized):
         total = len(items)
-    return (_with_bar if sys.stderr.isatty() else _with_lines)(items, description, total)
+    work = zip(items, costs or repeat(1.0), strict=False)
+    return (_with_bar if sys.stderr.isatty() else _with_lines)(
+        work, description, sum(costs) if costs else total
+    )
 
 
-def _with_bar(items: Iterable[Item], description: str, total: int | None) -> Iterator[Item]:
+def _with_bar(work: Iterable[tuple[Item, float]], description: str, total: float | None) -> Iterator[Item]:
     from rich import progress
     from rich.console import Console
 
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
-        progress.MofNCompleteColumn(),
+        progress.TaskProgressColumn(),
         progress.TimeRemainingColumn(),
     )
     console = Console(stderr=True)
-    with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+    with progress.Progress(
+        *columns, console=console, transient=True, redirect_stdout=False, speed_estimate_period=3600
+    ) as bar:
         task = bar.add_task(description, total=total)
-        for item in items:
+        for item, cost in work:
             yield item
-            bar.advance(task)
+            bar.advance(task, cost)
 
 
-def _with_lines(items: Iterable[Item], description: str, total: int | None) -> Iterator[Item]:
+def _with_lines(work: Iterable[tuple[Item, float]], description: str, total: float | None) -> Iterator[Item]:
     started = last_line = time.monotonic()
-    for done, item in enumerate(items, 1):
+    done = 0.0
+    for item, cost in work:
         yield item
+        done += cost
         now = time.monotonic()
         if now - last_line < SECONDS_BETWEEN_LINES:
             continue
         last_line = now
         if total:
             left = timedelta(seconds=round((now - started) * max(total - done, 0) / done))
-            logger.info("  %s: %d of %d, %s left", description, done, total, left)
+            logger.info("  %s: %.0f%%, %s left", description, 100 * done / total, left)
         else:
             logger.info("  %s: %d", description, done)

@@ -20,7 +20,7 @@ from mbrjax.formats.native_record import encode_record
 
 MARKER = ".mbrjax"  # says that the folder is ours, and carries the lock
 RECEIPT = "done.json"
-OUTPUTS = ("ml", "mbr", "adapted", "stages", "corpus", "results.json", "report.html", "config.toml")
+OUTPUTS = ("ml", "mbr", "adapted", "stages", "results.json", "report.html", "config.toml")
 
 Skipped = dict[str, list[str]]  # utterance ids by reason; a stage is given a `defaultdict` to fill
 
@@ -69,14 +69,16 @@ class Stages:
         (self.folder / key).mkdir(parents=True, exist_ok=True)
         return Stage(key, self.folder / key)
 
-    def run(self, name: str, inputs: Any, build: Callable[[Path, Skipped], None]) -> Stage:
+    def run(
+        self, name: str, inputs: Any, build: Callable[[Path, Skipped], None], *, announce: bool = True
+    ) -> Stage:
         """Call `build(folder, skipped)` unless it has finished before. The folder outlasts a kill."""
         stage = self.place(name, inputs)
         if stage.key in self._receipts:
             return stage
-        receipt = _read_receipt(stage.folder / RECEIPT)
+        receipt, level = _read_receipt(stage.folder / RECEIPT), logging.INFO if announce else logging.DEBUG
         if receipt is None:
-            logger.info("%s", name)
+            logger.log(level, "%s", name)
             for leftover in stage.folder.glob(".*.partial"):  # of a killed run
                 leftover.unlink()
             wall, cpu = time.perf_counter(), time.process_time()
@@ -86,9 +88,13 @@ class Stages:
             receipt = {"name": name, "seconds": wall, "cpu_seconds": cpu, "skipped": skipped}
             write_json(stage.folder / RECEIPT, receipt)
         else:
-            logger.info("%s: already done", name)
+            logger.log(level, "%s: already done", name)
         self._receipts[stage.key] = receipt
         return stage
+
+    def account(self, key: str, name: str, seconds: float, cpu_seconds: float) -> None:
+        """Record the time so far of work that keeps checkpoints of its own, in a `place`."""
+        self._receipts[key] = {"name": name, "seconds": seconds, "cpu_seconds": cpu_seconds, "skipped": {}}
 
     def seconds(self, clock: str = "seconds") -> dict[str, float]:
         """Return each stage's `seconds` or `cpu_seconds`, as measured when it was done."""
