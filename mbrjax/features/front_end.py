@@ -83,9 +83,10 @@ class FrontEnd:
         """
         settings = self.settings
         frames = self._normalise(statics, speaker_moments)
-        windows = (settings.delta_window, *[settings.acceleration_window] * settings.deltas)[
-            : settings.deltas
-        ]
+        windows = tuple(
+            settings.acceleration_window if order else settings.delta_window
+            for order in range(settings.deltas)
+        )
         frames = add_deltas(frames, windows, repeat_each_order=settings.convention == "htk")
         if settings.drop_last_static:
             frames = frames[:, np.arange(frames.shape[1]) != statics.shape[1] - 1]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mbrjax.errors import InputError
 from mbrjax.features.filterbank import Filterbank, framing_of, window_of
 from mbrjax.settings.features import FeatureSettings
 
@@ -51,6 +52,8 @@ def _lifter(settings: FeatureSettings) -> Float[np.ndarray, " cepstra"]:
 
 def _mfcc(bands: Float[Array, "frames filters"], settings: FeatureSettings) -> Float[Array, "frames cepstra"]:
     size = settings.filters
+    if settings.cepstra >= size:
+        raise InputError(f"features.cepstra is {settings.cepstra}, but must be less than the {size} filters")
     angles = np.pi / size * np.outer(np.arange(size) + 0.5, np.arange(settings.cepstra + 1))
     dct = np.sqrt(2 / size) * np.cos(angles)
     if not settings.htk_order:
@@ -62,6 +65,10 @@ def _plp(
     bands: Float[Array, "frames filters"], filterbank: Filterbank, settings: FeatureSettings
 ) -> Float[Array, "frames cepstra"]:
     """Return the cepstrum of an all-pole fit to the auditory spectrum (Hermansky 1990)."""
+    if settings.lpc_order > settings.filters:
+        raise InputError(
+            f"features.lpc_order is {settings.lpc_order}: more than the {settings.filters} filters"
+        )
     auditory = jnp.pad((bands * filterbank.loudness) ** settings.compression, ((0, 0), (1, 1)), mode="edge")
     inverse_dft = np.fft.irfft(np.eye(settings.filters + 2))[:, : settings.lpc_order + 1]
     autocorrelation = _matmul(auditory, inverse_dft.astype(bands.dtype))

@@ -68,8 +68,8 @@ def add_deltas(statics: Frames, windows: tuple[int, ...], *, repeat_each_order: 
     for window in windows:
         padded = _frames_at(orders[-1], np.arange(-window, size + window))
         lags = range(1, window + 1)
-        slope = sum(lag * (padded[window + lag :][:size] - padded[window - lag :][:size]) for lag in lags)
-        orders.append(slope / (2 * sum(lag**2 for lag in lags)))
+        terms = [lag * (padded[window + lag :][:size] - padded[window - lag :][:size]) for lag in lags]
+        orders.append(sum(terms[1:], terms[0]) / (2 * sum(lag**2 for lag in lags)))
     return statics.__array_namespace__().concat(orders, axis=1)[margin : margin + count]
 
 

@@ -149,7 +149,7 @@ def _read_mono(sound: soundfile.SoundFile, source: AudioSource) -> Float[np.ndar
     position, last = _extent(sound, source)
     if position:
         sound.seek(position)
-    blocks = []
+    blocks: list[np.ndarray] = []
     while position < last:
         block = sound.read(min(last - position, _BLOCK_SAMPLES // sound.channels), "float32", always_2d=True)
         if len(block) == 0:

@@ -1,5 +1,6 @@
 """Other tools' front ends as ours: Kaldi's `mfcc.conf`, `plp.conf` and `fbank.conf`, and HCopy's config."""
 
+import logging
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,8 @@ from pydantic import AllowInfNan, TypeAdapter, ValidationError
 from mbrjax.errors import InputError
 from mbrjax.formats.text import read_lines
 from mbrjax.settings.features import FeatureSettings
+
+logger = logging.getLogger(__name__)
 
 # Options that are one of our settings under another name.
 _KALDI_NAMES = {
@@ -127,6 +130,8 @@ def read_feature_config(path: Path, kind: str | None = None) -> FeatureSettings:
             raise InputError(f"{path}, line {number}: expected --name=value or NAME = value, not {line!r}")
     if kaldi.left and htk.left:
         raise InputError(f"{path}: it mixes Kaldi's --name=value with HTK's NAME = value")
+    if not kaldi.left and not htk.left:
+        logger.warning("%s sets no option, so Kaldi's defaults are used", path)
     kind = kind or next((name for name in ("plp", "fbank") if name in path.name.lower()), "mfcc")
     values = _htk_settings(htk) if htk.left else _kaldi_settings(kaldi, kind)
     try:

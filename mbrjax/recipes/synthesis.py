@@ -55,7 +55,7 @@ def write_demo_corpus(
     train_speakers: int = 12,
     test_speakers: int = 4,
     utterances_per_speaker: int = 12,
-    snr_db: float = 10.0,
+    snr_db: float = 5.0,
 ) -> None:
     """Write the Kaldi data directories `train` and `test`, `lexicon.txt`, and WAV files under `audio`."""
     rng = np.random.default_rng(seed)
@@ -96,9 +96,11 @@ def _articulate(rng: np.random.Generator, words: list[str], voice: _Voice) -> Fl
     targets *= rng.lognormal(0, [0.2, 0.06, 0.05, 0.03, 0.2, 0.3, 0.08], targets.shape)
     targets[:, 1:4] *= voice.formant_scale
     tracks = np.repeat(targets[:, 1:], np.ceil(targets[:, 0] * voice.slowness).astype(int), axis=0)
-    for track, reach in zip(tracks.T, (3, 4, 4, 1, 1, 1), strict=True):
+    for column, reach in enumerate((3, 4, 4, 1, 1, 1)):
         kernel = np.hanning(2 * reach + 3)[1:-1]
-        track[:] = np.convolve(np.pad(track, reach, "edge"), kernel / kernel.sum(), "valid")
+        tracks[:, column] = np.convolve(
+            np.pad(tracks[:, column], reach, "edge"), kernel / kernel.sum(), "valid"
+        )
     return tracks.astype(np.float32)
 
 

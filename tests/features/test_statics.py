@@ -133,6 +133,8 @@ def test_it_lowers_for_accelerators_without_float64(kind):
     [
         ({"sample_rate": None}, "sample_rate"),
         ({"high_hz": 9000}, "no band"),
+        ({"cepstra": 23}, "cepstra is 23"),
+        ({"kind": "plp", "filters": 8}, "lpc_order is 12"),
         ({"filters": 200}, "too many"),
         ({"warp": 0.9, "high_hz": 4000}, "a warp of 0.9"),
     ],

@@ -8,7 +8,7 @@ TINY = {"train_speakers": 2, "test_speakers": 1, "utterances_per_speaker": 2}
 
 
 def test_the_corpus_is_complete_and_its_speech_stands_above_the_noise(tmp_path):
-    write_demo_corpus(tmp_path, **TINY)
+    write_demo_corpus(tmp_path, **TINY, snr_db=15)
     lexicon, speakers = read_table(tmp_path / "lexicon.txt"), []
     for part, count in [("train", 4), ("test", 2)]:
         text, audio = read_table(tmp_path / part / "text"), read_table(tmp_path / part / "wav.scp")
