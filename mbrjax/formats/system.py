@@ -38,6 +38,9 @@ class SystemFiles:
     tree: Path | None = None
     model_list: Path | None = None
     feature_config: Path | None = None
+    utt2spk: Path | None = None
+    cmvn: Path | None = None
+    transforms: Path | None = None
 
 
 class System(Protocol):

@@ -1,0 +1,1 @@
+"""Kaldi's files: tables, models, trees and lattices, and their conversion to ours."""
