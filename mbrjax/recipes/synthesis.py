@@ -22,7 +22,7 @@ _WORDS = {
 }
 
 # Each phone is a run of targets: hops, three formants in Hz, voicing, hiss, and the hiss's peak in Hz.
-_PHONES = {
+_PHONES: dict[str, list[tuple[float, ...]]] = {
     "IY": [(15, 280, 2250, 2950, 1.0, 0, 2500)],
     "UW": [(15, 310, 900, 2250, 1.0, 0, 2500)],
     "EH": [(12, 560, 1800, 2500, 1.0, 0, 2500)],
