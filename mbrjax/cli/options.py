@@ -12,7 +12,11 @@ from mbrjax.recipes.config import KEYS, SECTIONS, Config, format_value, load_con
 
 
 def add_settings(
-    parser: argparse.ArgumentParser, sections: Iterable[str] = SECTIONS, *, config_file: bool = True
+    parser: argparse.ArgumentParser,
+    sections: Iterable[str] = SECTIONS,
+    *,
+    config_file: bool = True,
+    defaults: str = "",
 ) -> None:
     """Add a flag for each key of these sections. Its help is the comment beside the dataclass's field."""
     if config_file:
@@ -26,7 +30,7 @@ def add_settings(
         for key in fields(section):
             is_choice = typing.get_origin(key.type) is typing.Literal
             choices = ", ".join(map(str, typing.get_args(key.type))) if is_choice else ""
-            parts = choices, comments.get(key.name), f"default {format_value(key.default)}"
+            parts = choices, comments.get(key.name), f"default {defaults or format_value(key.default)}"
             text = "; ".join(filter(None, parts)).replace("%", "%%")
             group.add_argument(f"--{name}.{key.name}", metavar="X", default=argparse.SUPPRESS, help=text)
 

@@ -20,7 +20,7 @@ def printable(text: str) -> str:
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        prefix = {logging.WARNING: "warning: ", logging.ERROR: "mbrjax: "}.get(record.levelno, "")
         # A progress bar replaces `sys.stderr` while it shows, so that is looked up each time.
         print(prefix + "\n".join(map(printable, record.getMessage().split("\n"))), file=sys.stderr)
 
@@ -28,7 +28,8 @@ class _Handler(logging.Handler):
 @contextmanager
 def logging_to_stderr(*, quiet: bool) -> Iterator[None]:
     logger, handler = logging.getLogger("mbrjax"), _Handler()
-    level = logger.level
+    level, placeholder = logger.level, logging.NullHandler()
+    logging.root.addHandler(placeholder)  # or orbax would give the root one, and each line would print twice
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.addHandler(handler)
     try:
@@ -36,6 +37,7 @@ def logging_to_stderr(*, quiet: bool) -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+        logging.root.removeHandler(placeholder)
 
 
 def cache_folder() -> Path | None:

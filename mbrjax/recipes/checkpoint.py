@@ -10,11 +10,11 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from mbrjax.errors import InputError
 from mbrjax.formats.native import FORMAT_VERSION, check_version
 from mbrjax.formats.native_record import flatten, unflatten
 
 State = TypeVar("State")
+CHECKSUMS = "checksums.json"
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +35,6 @@ class Checkpoints(Generic[State]):
             "version": FORMAT_VERSION,
             "state": outline,
             "arrays": [(array.dtype.str, array.shape) for array in arrays],
-            "checksum": _checksum(arrays),
         }
         # Orbax's cost is by the array, and it refuses empty ones, so those of one type are joined.
         tree = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
@@ -47,6 +46,7 @@ class Checkpoints(Generic[State]):
         except ValueError as error:  # how TensorStore reports a failed write
             cause = "No space left on device" if "No space left" in str(error) else str(error).splitlines()[0]
             raise OSError(f"{self.folder}: cannot write checkpoint {step}: {cause}") from error
+        (self.folder / str(step) / CHECKSUMS).write_bytes(_checksums(self.folder / str(step)))
         for old in self.steps()[: -self._keep] if self._keep else []:
             if old < step:
                 shutil.rmtree(self.folder / str(old))
@@ -56,19 +56,14 @@ class Checkpoints(Generic[State]):
         path = self.folder / str(step)
         if not path.is_dir():
             return None
-        try:
-            tree = _checkpointer().restore(path)
-            header = json.loads(tree["header"].tobytes())
-            check_version(path, "checkpoint", header["version"])
-            arrays = [_take(tree, np.dtype(code), shape) for code, shape in header["arrays"]]
-            if _checksum(arrays) != header["checksum"]:
-                raise ValueError("wrong checksum")
-            return unflatten(header["state"], arrays, self._state_type)
-        except InputError:
-            raise
-        except Exception:  # orbax raises many kinds, depending on which of its files is cut short
-            logger.warning("%s: this checkpoint is damaged, so its iteration will be done again", path)
+        if not (path / CHECKSUMS).is_file() or (path / CHECKSUMS).read_bytes() != _checksums(path):
+            logger.warning("%s: this checkpoint is damaged or unfinished, so its iteration is redone", path)
             return None
+        tree = _checkpointer().restore(path)
+        header = json.loads(tree["header"].tobytes())
+        check_version(path, "checkpoint", header["version"])
+        arrays = [_take(tree, np.dtype(code), shape) for code, shape in header["arrays"]]
+        return unflatten(header["state"], arrays, self._state_type)
 
     def latest(self, at_most: int | None = None) -> State | None:
         """Return the newest state that is whole."""
@@ -87,5 +82,9 @@ def _take(tree: dict[str, np.ndarray], dtype: np.dtype, shape: Sequence[int]) ->
     return array.reshape(shape)
 
 
-def _checksum(arrays: Sequence[np.ndarray]) -> list[int]:
-    return [zlib.crc32(array.tobytes()) for array in arrays]
+def _checksums(folder: Path) -> bytes:
+    """List a checkpoint's files, so that damage is found before orbax trips over it."""
+    files = sorted(path for path in folder.rglob("*") if path.is_file() and path.name != CHECKSUMS)
+    return json.dumps(
+        {path.relative_to(folder).as_posix(): zlib.crc32(path.read_bytes()) for path in files}
+    ).encode()

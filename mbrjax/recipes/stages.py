@@ -20,7 +20,7 @@ from mbrjax.formats.native_record import encode_record
 
 MARKER = ".mbrjax"  # says that the folder is ours, and carries the lock
 RECEIPT = "done.json"
-OUTPUTS = ("ml", "mbr", "adapted", "stages", "results.json", "report.html", "config.toml")
+OUTPUTS = ("ml", "mbr", "adapted", "stages", "results.json", "report.html", "config.toml", "ref.txt")
 
 Skipped = dict[str, list[str]]  # utterance ids by reason; a stage is given a `defaultdict` to fill
 

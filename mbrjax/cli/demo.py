@@ -1,0 +1,40 @@
+"""mbrjax demo: the stages of `run`, on speech that is synthesised on the spot."""
+
+import argparse
+import logging
+from pathlib import Path
+
+from mbrjax.cli.options import add_settings, given_settings
+from mbrjax.recipes.config import load_config
+
+SYNTHETIC = "The speech is synthetic: these figures show that the stages work, and nothing more."
+SETTINGS: dict[str, float] = {}
+
+logger = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, default=Path("mbrjax-demo"), metavar="DIR", help="default %(default)s"
+    )
+    add_settings(parser, config_file=False)
+
+
+def run(args: argparse.Namespace) -> None:
+    config = load_config(None, SETTINGS | given_settings(args))
+
+    from mbrjax.cli.run import print_results
+    from mbrjax.formats.files import atomic_directory
+    from mbrjax.recipes.corpus import load_corpus
+    from mbrjax.recipes.run import run_recipe
+    from mbrjax.recipes.stages import OUTPUTS, open_output
+    from mbrjax.recipes.synthesis import write_demo_corpus
+
+    with open_output(args.out, (*OUTPUTS, "corpus")) as stages:
+        if not (args.out / "corpus").exists():
+            logger.info("writing a synthetic corpus to %s", args.out / "corpus")
+            with atomic_directory(args.out / "corpus") as folder:
+                write_demo_corpus(folder)
+        corpus = load_corpus(args.out / "corpus")
+        results = run_recipe(corpus, config, stages, args.out, title="mbrjax demo", notes=[SYNTHETIC])
+    print_results(results, args.out)

@@ -1,0 +1,38 @@
+"""mbrjax run: from a corpus to an MBR-trained recogniser and its error rates."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from mbrjax.cli.options import add_settings, read_settings
+from mbrjax.cli.process import printable
+from mbrjax.recipes.report import format_summary
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--corpus", type=Path, required=True, metavar="DIR", help="the corpus's folder")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a run in it is resumed")
+    parser.add_argument("--lexicon", type=Path, metavar="FILE", help="default: the one in the corpus")
+    parser.add_argument("--lm", type=Path, metavar="FILE", help="ARPA; default: the corpus's, or estimated")
+    parser.add_argument("--allow-pipes", action="store_true", help="run the commands that wav.scp holds")
+    add_settings(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    config = read_settings(args)
+
+    from mbrjax.recipes.corpus import load_corpus
+    from mbrjax.recipes.run import run_recipe
+    from mbrjax.recipes.stages import open_output
+
+    corpus = load_corpus(args.corpus, lexicon=args.lexicon, lm=args.lm, allow_pipes=args.allow_pipes)
+    with open_output(args.out) as stages:
+        results = run_recipe(
+            corpus, config, stages, args.out, title=f"mbrjax on {args.corpus.resolve().name}"
+        )
+    print_results(results, args.out)
+
+
+def print_results(results: dict[str, Any], out: Path) -> None:
+    print(f"\n{format_summary(results)}")
+    print(printable(f"The models, results.json and report.html are in {out}"))

@@ -1,0 +1,43 @@
+"""Decode many utterances on all cores."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from mbrjax.acoustic.gmm import Gmm
+from mbrjax.acoustic.likelihood import score_frames
+from mbrjax.language.ngram import prune, to_grammar
+from mbrjax.lattice.lattice import Lattice
+from mbrjax.lattice.paths import best_path
+from mbrjax.parallel import thread_map
+from mbrjax.recipes.corpus import printed_words
+from mbrjax.recipes.recogniser import Recogniser
+from mbrjax.search.decoder import Decoder
+
+MAX_GRAPH_NGRAMS = 500_000  # a larger LM is pruned for the search, and rescores the lattices whole
+
+
+def make_decoder(recogniser: Recogniser) -> Decoder:
+    lm, words = recogniser.lm, recogniser.lexicon.words
+    smaller = prune(lm, MAX_GRAPH_NGRAMS)
+    search_grammar = None if smaller is lm else to_grammar(smaller, words)
+    hmms, grammar = recogniser.model.hmms, to_grammar(lm, words)
+    return Decoder(hmms, recogniser.lexicon, grammar, recogniser.search, search_grammar)
+
+
+def decode_frames(decoder: Decoder, gmm: Gmm, features: np.ndarray) -> Lattice | None:
+    return decoder.decode(score_frames(gmm, features)) if len(features) else None
+
+
+def decode_all(
+    recogniser: Recogniser, features: Iterable[tuple[str, np.ndarray]]
+) -> Iterator[tuple[str, Lattice | None]]:
+    """Yield each id, in order, with its lattice or None if no path reaches the end."""
+    decoder, gmm = make_decoder(recogniser), recogniser.model.gmm
+    return thread_map(lambda entry: (entry[0], decode_frames(decoder, gmm, entry[1])), features)
+
+
+def best_words(recogniser: Recogniser, lattice: Lattice) -> list[str]:
+    search = recogniser.search
+    path = best_path(lattice, 1 / search.lm_weight, search.word_penalty)
+    return printed_words(recogniser.lexicon, path.words)

@@ -1,0 +1,191 @@
+"""The stages from a corpus to hypotheses. Each returns its product with a key that later stages depend on."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mbrjax.acoustic.model import AcousticModel
+from mbrjax.features.front_end import FrontEnd
+from mbrjax.features.transforms import Moments, typical_speaker
+from mbrjax.formats.audio import AudioSource
+from mbrjax.formats.native import Archive, archive_writer, read_value, write_archive, write_value
+from mbrjax.language.kneser_ney import estimate_ngrams
+from mbrjax.language.lexicon import Lexicon
+from mbrjax.language.ngram import NgramModel
+from mbrjax.language.spelling import listing
+from mbrjax.lattice.lattice import Lattice
+from mbrjax.parallel import thread_map
+from mbrjax.recipes.checkpoint import Checkpoints
+from mbrjax.recipes.corpus import Utterance, word_ids
+from mbrjax.recipes.decoding import decode_all
+from mbrjax.recipes.front_end import extract_features
+from mbrjax.recipes.lattices import UNALIGNED, UNDECODED, LatticeMaker, TrainingLattices
+from mbrjax.recipes.mbr import MbrTraining
+from mbrjax.recipes.ml import MlState, MlTrainer
+from mbrjax.recipes.progress import track
+from mbrjax.recipes.recogniser import Recogniser
+from mbrjax.recipes.stages import Skipped, Stage, Stages, check_skipped, file_stamp, fingerprint
+from mbrjax.risk.batch import Example
+from mbrjax.settings.mbr import MbrSettings
+from mbrjax.settings.ml import MlSettings
+from mbrjax.settings.recipe import DataSettings, LatticeSettings
+
+LM_ORDER = 3  # of a language model that we estimate
+REFIT_ALIGNMENTS = 2
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Speech:
+    """Utterances and their features."""
+
+    features_key: str
+    utterances: tuple[Utterance, ...]
+    features: Mapping[str, np.ndarray]
+    front_end: FrontEnd
+    typical_speaker: Moments
+
+    @property
+    def ids(self) -> list[str]:
+        return [utterance.id for utterance in self.utterances]
+
+    def only(self, utterances: Sequence[Utterance]) -> "Speech":
+        return replace(self, utterances=tuple(utterances))
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    key: str
+    model: AcousticModel
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """Stages over one lexicon. Scripts that share a `Stages` folder share their work."""
+
+    stages: Stages
+    lexicon: Lexicon
+    data: DataSettings
+
+    def features(
+        self, utterances: Sequence[Utterance], front_end: FrontEnd, name: str = "features"
+    ) -> Speech:
+        def build(folder: Path, skipped: Skipped) -> None:
+            moments: dict[str, Moments] = {}
+            features = extract_features(front_end, utterances, moments=moments)
+            write_archive(folder / "features.mbrjax", "features", track(features, name, len(utterances)))
+            write_value(folder / "moments.mbrjax", "moments", typical_speaker(moments.values()))
+
+        audio = [(each.id, each.speaker, _audio_stamp(each.audio)) for each in utterances]
+        stage = self.stages.run(name, (front_end, audio), build)
+        features = Archive(stage.folder / "features.mbrjax", "features", np.ndarray)
+        moments = read_value(stage.folder / "moments.mbrjax", "moments", Moments)
+        return Speech(stage.key, tuple(utterances), features, front_end, moments)
+
+    def language_model(self, utterances: Sequence[Utterance], order: int = LM_ORDER) -> NgramModel:
+        return estimate_ngrams([each.words or () for each in utterances], order, self.lexicon.words)
+
+    def ml(self, speech: Speech, settings: MlSettings, start: Trained | None = None) -> Trained:
+        """Train from a flat start; or refit `start` to this speech, keeping its tree and so its lattices."""
+        transcripts = self._transcripts(speech)
+        if start:  # so that the last steps build no tree
+            count = REFIT_ALIGNMENTS + 1
+            settings = replace(settings, monophone_iterations=count, triphone_iterations=count)
+
+        def build(folder: Path, skipped: Skipped) -> None:
+            trainer = MlTrainer(speech.features, transcripts, self.lexicon, settings)
+            checkpoints = Checkpoints(folder / "checkpoints", MlState, keep=2)
+            first = MlState(len(trainer.schedule) - REFIT_ALIGNMENTS, start.model) if start else MlState()
+            state = checkpoints.latest() or first
+            left = trainer.schedule[state.step :]
+            for _ in track(left, "ML iterations", costs=[iteration.frames for iteration in left]):
+                state = trainer.step(state)
+                checkpoints.save(state.step, state)
+            skipped[UNALIGNED] += state.unaligned
+            write_value(folder / "acoustic.mbrjax", "acoustic", state.model)
+
+        inputs = speech.features_key, transcripts, self.lexicon, settings, start and start.key
+        stage = self._checked(self.stages.run("ML training", inputs, build), speech)
+        return Trained(stage.key, read_value(stage.folder / "acoustic.mbrjax", "acoustic", AcousticModel))
+
+    def lattices(
+        self,
+        trained: Trained,
+        speech: Speech,
+        settings: LatticeSettings,
+        *,
+        numerators: bool = False,
+        text: Speech | None = None,
+    ) -> Stage:
+        """Make training lattices. Their LM comes from the transcripts of `text`, or else of `speech`."""
+        transcripts, sentences = self._transcripts(speech), list(self._transcripts(text or speech).values())
+
+        def build(folder: Path, skipped: Skipped) -> None:
+            options = {"frame_seconds": speech.front_end.frame_seconds, "numerators": numerators}
+            maker = LatticeMaker(trained.model, self.lexicon, sentences, settings, **options)
+            made = thread_map(
+                lambda name: (name, maker.make(speech.features[name], transcripts[name])), transcripts
+            )
+            with archive_writer(folder / "lattices.mbrjax", "training-lattices") as add:
+                for name, lattices in track(made, "training lattices", len(transcripts)):
+                    if isinstance(lattices, str):
+                        skipped[lattices].append(name)
+                    else:
+                        add(name, lattices)
+            _warn(skipped, "left out of MBR training")
+
+        inputs = trained.key, speech.features_key, transcripts, sentences, settings, numerators
+        return self._checked(self.stages.run("training lattices", inputs, build), text or speech)
+
+    def mbr(
+        self, trained: Trained, speech: Speech, lattices: Sequence[Stage], settings: MbrSettings
+    ) -> MbrTraining:
+        """Return the training on these lattices, whose iterations are done as they are asked for."""
+
+        def examples(skipped: Skipped) -> Iterator[Example]:
+            for stage in lattices:
+                archive = Archive(stage.folder / "lattices.mbrjax", "training-lattices", TrainingLattices)
+                for name, made in track(archive.items(), "planning"):
+                    yield Example(
+                        speech.features[name], made.lattice, made.reference, made.numerator, name=name
+                    )
+
+        inputs = speech.features_key, [stage.key for stage in lattices]
+        return MbrTraining(self.stages, trained.model, examples, settings, inputs)
+
+    def decode(self, recogniser: Recogniser, speech: Speech, name: str = "decoding") -> Archive[Lattice]:
+        """Return the lattices. An utterance that would not decode has none."""
+
+        def build(folder: Path, skipped: Skipped) -> None:
+            decoded = decode_all(recogniser, ((each, speech.features[each]) for each in speech.ids))
+            with archive_writer(folder / "lattices.mbrjax", "lattices") as add:
+                for utterance, lattice in track(decoded, name, len(speech.utterances)):
+                    if lattice is None:
+                        skipped[UNDECODED].append(utterance)
+                    else:
+                        add(utterance, lattice)
+            _warn(skipped, "scored as all deletions")
+
+        stage = self.stages.run(name, (fingerprint(recogniser), speech.features_key, speech.ids), build)
+        return Archive(stage.folder / "lattices.mbrjax", "lattices", Lattice)
+
+    def _transcripts(self, speech: Speech) -> dict[str, list[int]]:
+        return {each.id: word_ids(self.lexicon, each.words or ()) for each in speech.utterances}
+
+    def _checked(self, stage: Stage, speech: Speech) -> Stage:
+        check_skipped(self.stages.skipped(stage), len(speech.utterances), self.data.max_skipped)
+        return stage
+
+
+def _audio_stamp(audio: AudioSource) -> tuple[object, ...]:
+    content = (str(audio.path.resolve()), audio.command) if audio.command else file_stamp(audio.path)
+    return content, audio.start, audio.end, audio.channel
+
+
+def _warn(skipped: Skipped, consequence: str) -> None:
+    for reason, ids in skipped.items():
+        logger.warning("%d utterances %s, and are %s: %s", len(ids), reason, consequence, listing(ids))

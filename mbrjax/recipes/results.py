@@ -1,0 +1,64 @@
+"""The keys of results.json that come of scoring hypotheses and of running stages."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mbrjax.recipes.corpus import Utterance
+from mbrjax.recipes.stages import Stages
+from mbrjax.scoring.significance import paired_interval
+from mbrjax.scoring.wer import ErrorCounts, aligned_words, count_errors
+
+Words = Mapping[str, Sequence[str]]  # by utterance id
+HYPOTHESES = "hyp.txt"
+CONFUSIONS = 15
+
+
+def score_systems(
+    utterances: Sequence[Utterance], references: Words, systems: Mapping[str, Words]
+) -> dict[str, Any]:
+    """Return the keys `systems`, `speakers` and `confusions`, and the `change` from ML to MBR."""
+    errors = {
+        name: [count_errors(references[each.id], words[each.id]) for each in utterances]
+        for name, words in systems.items()
+    }
+    results: dict[str, Any] = {
+        "systems": {
+            name: sum(counts, ErrorCounts()).as_dict() | {"hypotheses": f"{name}/{HYPOTHESES}"}
+            for name, counts in errors.items()
+        }
+    }
+    if {"ml", "mbr"} <= errors.keys():
+        interval = paired_interval(errors["ml"], errors["mbr"])
+        bounds = [round(interval.low, 2), round(interval.high, 2)]
+        results["change"] = {"wer": round(interval.change, 2), "interval": bounds}
+    results["speakers"] = _by_speaker(utterances, errors)
+    results["confusions"] = {name: _confusions(references, words) for name, words in systems.items()}
+    return results
+
+
+def stage_results(stages: Stages) -> dict[str, Any]:
+    """Return the keys `skipped`, `seconds` and `cpu_seconds`."""
+    skipped = {reason: len(ids) for reason, ids in stages.skipped().items()}
+    return {"skipped": skipped, "seconds": stages.seconds(), "cpu_seconds": stages.seconds("cpu_seconds")}
+
+
+def _by_speaker(utterances: Sequence[Utterance], errors: Mapping[str, list[ErrorCounts]]) -> dict[str, Any]:
+    speakers: dict[str, dict[str, float]] = defaultdict(dict)
+    for name, counts in errors.items():
+        totals: dict[str, ErrorCounts] = defaultdict(ErrorCounts)
+        for utterance, own in zip(utterances, counts, strict=True):
+            totals[utterance.speaker] += own
+        for speaker, total in sorted(totals.items()):
+            speakers[speaker] |= {"words": total.words, name: round(total.wer, 2)}
+    return dict(speakers)
+
+
+def _confusions(references: Words, hypotheses: Words) -> list[list[Any]]:
+    pairs = Counter(
+        (said, recognised)
+        for name, reference in references.items()
+        for said, recognised in aligned_words(reference, hypotheses[name])
+        if said != recognised
+    )
+    return [[*pair, count] for pair, count in pairs.most_common(CONFUSIONS)]

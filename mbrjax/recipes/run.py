@@ -1,0 +1,76 @@
+"""The whole recipe: from a corpus to recognisers, their error rates and a report."""
+
+import shutil
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from mbrjax.features.front_end import FrontEnd
+from mbrjax.formats.files import atomic_directory, atomic_write
+from mbrjax.recipes.config import Config, format_config
+from mbrjax.recipes.corpus import Corpus, reference_words
+from mbrjax.recipes.decoding import best_words
+from mbrjax.recipes.pipeline import Pipeline
+from mbrjax.recipes.recogniser import Recogniser, save_recogniser
+from mbrjax.recipes.report import format_report
+from mbrjax.recipes.results import HYPOTHESES, Words, score_systems, stage_results
+from mbrjax.recipes.stages import Stages, write_json
+from mbrjax.recipes.training import train_systems
+
+
+def run_recipe(
+    corpus: Corpus, config: Config, stages: Stages, out: Path, *, title: str, notes: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Train, decode and score. Write each system's folder, results.json and report.html into `out`."""
+    front_end = FrontEnd(
+        replace(config.features, sample_rate=config.features.sample_rate or corpus.sample_rate)
+    )
+    pipeline = Pipeline(stages, corpus.lexicon, config.data)
+    train = pipeline.features(corpus.train, front_end)
+    test = pipeline.features(corpus.test, front_end, "test features")
+    outcome = train_systems(pipeline, train, corpus.lm, config)
+
+    hypotheses = {}
+    for name, recogniser in outcome.systems.items():
+        lattices = pipeline.decode(recogniser, test, "test decoding")
+        hypotheses[name] = {
+            each: best_words(recogniser, lattices[each]) if each in lattices else [] for each in test.ids
+        }
+    references = {each.id: reference_words(corpus.lexicon, each.words or ()) for each in corpus.test}
+    results = score_systems(corpus.test, references, hypotheses) | outcome.results | stage_results(stages)
+    results["skipped"] |= {reason: len(ids) for reason, ids in corpus.skipped.items()}
+    results["notes"] = [*notes, *results["notes"]]
+    results["models"] = {name: _describe(recogniser) for name, recogniser in outcome.systems.items()}
+
+    deployed = replace(front_end, prior=train.typical_speaker)  # so that a lone short file is normalised well
+    for name, recogniser in outcome.systems.items():
+        _write_system(out / name, replace(recogniser, front_end=deployed), hypotheses[name])
+    _write_words(out / "ref.txt", references)
+    for name, text in (
+        ("config.toml", format_config(config)),
+        ("report.html", format_report(results, title)),
+    ):
+        with atomic_write(out / name, "w") as file:
+            file.write(text)
+    write_json(out / "results.json", results)
+    return results
+
+
+def _describe(recogniser: Recogniser) -> dict[str, Any]:
+    gmm = recogniser.model.gmm
+    return {"states": gmm.num_states, "gaussians": gmm.num_gaussians, "search": asdict(recogniser.search)}
+
+
+def _write_system(folder: Path, recogniser: Recogniser, hypotheses: Words) -> None:
+    """Replace the folder as a whole, with copies of whatever the user has put in it."""
+    with atomic_directory(folder) as new:
+        if folder.is_dir():
+            shutil.copytree(folder, new, symlinks=True, dirs_exist_ok=True)
+        save_recogniser(new, recogniser)
+        _write_words(new / HYPOTHESES, hypotheses)
+
+
+def _write_words(path: Path, table: Words) -> None:
+    with atomic_write(path, "w") as file:
+        file.writelines(" ".join([name, *words]) + "\n" for name, words in table.items())
