@@ -1,7 +1,7 @@
 """Which of HTK's models serves a phone between two others, by HVite's rules (HTK Book, section 12.8)."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -13,6 +13,7 @@ from mbrjax.formats.htk.macros import Hmm, ModelSet, State
 from mbrjax.formats.htk.strings import split_fields, unquote
 from mbrjax.formats.htk.trees import Trees
 from mbrjax.formats.text import read_lines
+from mbrjax.language.spelling import find_name
 
 logger = logging.getLogger(__name__)
 
@@ -92,8 +93,9 @@ class ModelNames:
     def name(self, left: str, centre: str, right: str) -> str:
         if centre not in self.dependent:
             return centre
-        return join_name(left * (left in self.contexts and bool(self._sides[0])), centre,
-                         right * (right in self.contexts and bool(self._sides[1])))  # fmt: skip
+        left = left if left in self.contexts and self._sides[0] else ""
+        right = right if right in self.contexts and self._sides[1] else ""
+        return join_name(left, centre, right)
 
     def find(self, name: str) -> Hmm | None:
         """Return the listed model, or else the one that the trees give, or else the monophone."""
@@ -119,40 +121,61 @@ class ModelNames:
         return self._by_parts.setdefault((prototype.transitions, *states), Hmm(states, prototype.transitions))
 
     def is_pause(self, phone: str) -> bool:
-        """Tell whether this is a short pause, which cross-word contexts look through."""
-        return phone not in self.contexts and phone in self.listed and self.listed[phone].is_tee
+        """Tell whether this is a short pause, which contexts look through."""
+        is_free = phone in self.listed and phone not in self.contexts and phone not in self.dependent
+        return is_free and (phone == "sp" or self.listed[phone].is_tee)
 
-    def choose_expansion(self, spellings: Sequence[Spelling]) -> Expansion:
-        """Use as little context as gives every phone of the dictionary a model, as HVite does."""
-        silence_is_context = bool(self.contexts & (set(self.phones) - self.dependent) & {"sil", "SIL"})
-        choice: Expansion = "cross-word" if silence_is_context else "word-internal"
-        if all(phone in self.listed for spelling in spellings for phone in spelling):
-            simpler: Expansion = "none"
+    @cached_property
+    def silence(self) -> str | None:
+        return find_name(self.phones, ["sil"])
+
+    def choose_expansion(self, spellings: Sequence[Spelling], switches: Mapping[str, bool]) -> Expansion:
+        """Use as little context as gives the dictionary its models, as HVite does, unless forced.
+
+        Unlike HVite we allow cross-word contexts by default, if the model has silence as a context.
+        """
+        crosses = switches.get("ALLOWXWRDEXP", self.silence in self.contexts)
+        fullest: Expansion = "cross-word" if crosses else "word-internal"
+        if not self.contexts or not (switches.get("ALLOWCXTEXP", True) or switches.get("ALLOWXWRDEXP")):
+            return "none"
+        if any(switches.get(name) for name in ("FORCECXTEXP", "FORCELEFTBI", "FORCERIGHTBI")):
+            return fullest
+        spelt = {phone for spelling in spellings for phone in spelling}
+        if spelt <= self.listed.keys():
+            simplest: Expansion = "none"
         elif all(self.name(*three) in self.listed or three[1] in self.listed for three in inside(spellings)):
-            simpler = "word-internal"
+            simplest = "word-internal"
         else:
-            return choice
-        is_spelt_in_context = any(
-            split_name(phone)[1] != phone for spelling in spellings for phone in spelling
-        )
-        if self.contexts and spellings and simpler != choice and not is_spelt_in_context:
+            return fullest
+        if simplest != fullest and spelt & self.dependent and spelt <= set(self.phones):
             logger.warning(
-                "like HVite, using %s, since the model list allows it; `--expansion %s` would use more context",
-                "monophones" if simpler == "none" else "word-internal models",
-                choice,
+                "using %s models as HVite would, since the list has them all; for %s ones, put "
+                "FORCECXTEXP = T in --feature-config",
+                "monophone" if simplest == "none" else simplest,
+                fullest,
             )
-        return simpler
+        return simplest
 
-    def across(self, spellings: Sequence[Spelling]) -> Iterator[Triphone]:
-        """Yield each triphone that some sequence of these words has."""
-        words = {tuple(phone for phone in spelling if not self.is_pause(phone)) for spelling in spellings} - {
-            ()
-        }
-        before = {word[-1] for word in words} | {""}
-        after = {word[0] for word in words} | {""}
-        yield from ((("", phone, "")) for phone in self.phones if self.is_pause(phone))
-        for left, centre, right in inside(words):
-            yield from product([left] if left else before, [centre], [right] if right else after)
+    def needed(self, spellings: Sequence[Spelling], expansion: Expansion) -> set[Triphone]:
+        """Return each triphone that some sequence of these words has."""
+        spelt = {phone for spelling in spellings for phone in spelling}
+        alone = {("", phone, "") for phone in spelt if expansion == "none" or self.is_pause(phone)}
+        words = {tuple(phone for phone in spelling if ("", phone, "") not in alone) for spelling in spellings}
+        before = {"", *(word[-1] for word in words if word and expansion == "cross-word")}
+        after = {"", *(word[0] for word in words if word and expansion == "cross-word")}
+        return alone.union(
+            *(
+                product([left] if left else before, [centre], [right] if right else after)
+                for left, centre, right in inside(words)
+            )
+        )
+
+    def find_in_context(self, left: str, centre: str, right: str, expansion: Expansion) -> Hmm | None:
+        """A cross-word system seldom lists biphones, so there the utterance's edge may count as silence."""
+        name = self.name(left, centre, right)
+        if name not in self.listed and expansion == "cross-word" and self.silence:
+            name = self.name(left or self.silence, centre, right or self.silence)
+        return self.find(name)
 
 
 def inside(spellings: Sequence[Spelling] | set[Spelling]) -> set[Triphone]:

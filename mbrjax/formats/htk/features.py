@@ -1,6 +1,5 @@
-"""Parameter files, and the script files that list them."""
+"""Parameter files: features, plain or compressed."""
 
-import re
 import struct
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -13,8 +12,9 @@ from mbrjax.errors import InputError
 from mbrjax.formats.files import atomic_write, read_bytes
 from mbrjax.formats.htk.kinds import Kind, convert_kind
 from mbrjax.formats.htk.mlf import TICKS_PER_SECOND
+from mbrjax.formats.htk.scripts import listed_files
 from mbrjax.formats.htk.strings import utterance_ids
-from mbrjax.formats.text import read_lines
+from mbrjax.formats.system import UnusableUtterance
 
 _HEADER = "iihH"  # frames, period in ticks, bytes per frame, kind
 _HEADER_BYTES = 12
@@ -116,29 +116,6 @@ class Segment:
         return replace(features, values=features.values[first : last + 1])
 
 
-def read_script(path: Path) -> dict[str, Segment]:
-    """Read lines of `[alias=]file[[first,last]]`. A file is sought from here, then from the list's folder."""
-    names, segments = [], []
-    for number, line in read_lines(path):
-        parts = re.fullmatch(r"(?:([^=]+)=)?(.+?)(?:\[(\d{1,12}),(\d{1,12})\])?", line.strip('"') or line)
-        assert parts is not None
-        alias, name, first, last = parts.groups()
-        relative = Path(name.strip().replace("\\", "/"))
-        places = (relative, path.parent / relative)
-        if (found := next((place for place in places if _is_file(place)), None)) is None:
-            raise InputError(f"{path}, line {number}: there is no file {name!r}")
-        names.append((alias or name).strip())
-        segments.append(Segment(found, (int(first), int(last)) if first else None))
-    return dict(zip(utterance_ids(names, path), segments, strict=True))
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:  # a name too long to be one
-        return False
-
-
 def _is_feature_file(path: Path) -> bool:
     if path.suffix == ".gz":
         return looks_like_features(data := read_bytes(path), len(data))
@@ -153,7 +130,9 @@ def find_features(path: Path) -> dict[str, Segment]:
     elif path.is_file() and _is_feature_file(path):
         files = [path]
     else:
-        return read_script(path)
+        entries = listed_files(path)
+        names = utterance_ids([entry.name for entry in entries], path)
+        return {name: Segment(entry.path, entry.frames) for name, entry in zip(names, entries, strict=True)}
     if not files:
         raise InputError(f"{path}: holds no HTK parameter files")
     return dict(zip(utterance_ids([str(file) for file in files], path), map(Segment, files), strict=True))
@@ -178,7 +157,11 @@ class FeatureTable(Mapping[str, np.ndarray]):
         return utterance in self.segments
 
     def __getitem__(self, utterance: str) -> Float[np.ndarray, "frames dim"]:
-        path, features = self.segments[utterance].path, self.segments[utterance].read()
+        path = self.segments[utterance].path
+        try:
+            features = self.segments[utterance].read()
+        except InputError as error:
+            raise UnusableUtterance("unreadable features", str(error)) from None
         if features.kind is None:
             raise InputError(f"{path}: these are Sphinx's features, and the model needs HTK's {self.kind}")
         values = convert_kind(features.values, features.kind, self.kind, self.windows, where=path)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from mbrjax.errors import InputError
+from mbrjax.features.transforms import add_deltas
 
 _BASES = (
     "WAVEFORM", "LPC", "LPREFC", "LPCEPSTRA", "LPDELCEP", "IREFC", "MFCC", "FBANK", "MELSPEC", "USER",
@@ -70,16 +71,10 @@ def convert_kind(
     blocks = [block[:, kept] for block in np.split(values, orders, axis=1)]
     wanted = 1 + sum(letter in target for letter in _DIFFERENCES)
     while len(blocks) < wanted:
-        blocks.append(_differences(blocks[-1], windows[len(blocks) - 1]))
+        blocks.append(add_deltas(blocks[-1], (windows[len(blocks) - 1],))[:, len(kept) :])
     if "Z" in target and "Z" not in source:
         centred = blocks[0][:, : cepstra + ("0" in target)]  # c0 is centred, and energy is not
         centred -= centred.mean(axis=0, dtype=np.float64)
     if "N" in target:
         blocks[0] = blocks[0][:, :-1]
     return np.hstack(blocks[:wanted])
-
-
-def _differences(values: Float[np.ndarray, "frames dim"], window: int) -> Float[np.ndarray, "frames dim"]:
-    lags = np.arange(-window, window + 1, dtype=np.float32)
-    padded = np.pad(values, ((window, window), (0, 0)), mode="edge")
-    return np.lib.stride_tricks.sliding_window_view(padded, len(lags), axis=0) @ (lags / (lags @ lags))

@@ -72,3 +72,8 @@ class ModelSet:
     def hmms(self) -> dict[str, Hmm]:
         """The physical models."""
         return {name: part for (_, name), part in self.macros.items() if isinstance(part, Hmm)}
+
+    @property
+    def states(self) -> list[State]:
+        """The distinct states that the models use."""
+        return list(dict.fromkeys(state for hmm in self.hmms.values() for state in hmm.states))

@@ -17,8 +17,9 @@ from mbrjax.acoustic.model import AcousticModel
 from mbrjax.acoustic.phones import EDGE_CONTEXT, TRANSPARENT, PhoneSet, Position
 from mbrjax.arrays import LOG_ZERO
 from mbrjax.errors import InputError
-from mbrjax.formats.htk.contexts import Expansion, ModelNames, Spelling, inside, split_name
+from mbrjax.formats.htk.contexts import Expansion, ModelNames, Spelling, split_name
 from mbrjax.formats.htk.macros import Hmm, ModelSet, Numbers, State
+from mbrjax.language.spelling import listing
 
 logger = logging.getLogger(__name__)
 
@@ -55,20 +56,33 @@ class HtkModel:
         phones = self.acoustic.hmms.phones
         return self._hmm_names.get(self.hmms[hmm], phones.base_names[phones.base[phone]])
 
-    def updated(self, gmm: Gmm, log_transitions: Float[np.ndarray, "matrices _ _"] | None = None) -> ModelSet:
-        """Return a copy of the set with new parameters. Copies of a shared mean or variance are averaged."""
+    def updated(
+        self,
+        gmm: Gmm,
+        log_transitions: Float[np.ndarray, "matrices rows rows"] | None = None,
+        counts: Float[np.ndarray, " gaussians"] | None = None,
+    ) -> ModelSet:
+        """Return a copy of the set with new parameters.
+
+        A GMM has a copy of each shared mean or variance (~m, ~u, ~v). They are averaged by `counts`.
+        """
         models, states, matrices = copy.deepcopy((self.names.models, self.states, self.matrices))
         gaussians = [gaussian for state in states for gaussian in state.gaussians]
-        rows: dict[Numbers, list[np.ndarray]] = defaultdict(list)
-        for gaussian, mean, variance in zip(
-            gaussians, *jax.device_get((gmm.mean, gmm.variance)), strict=True
-        ):
-            rows[gaussian.mean].append(mean)
-            rows[gaussian.variance].append(variance)
-        for vector, copies in rows.items():
-            vector.values = np.mean(copies, axis=0, dtype=np.float64).astype(np.float32)
-        if differing := sum(np.ptp(copies, axis=0).any() for copies in rows.values() if len(copies) > 1):
-            logger.warning("%d shared means and variances were trained apart, and are averaged", differing)
+        counts = np.ones(len(gaussians)) if counts is None else counts.astype(np.float64)
+        differing = 0
+        for part in ("mean", "variance"):
+            values, copies = np.asarray(getattr(gmm, part)), defaultdict(list)
+            for row, gaussian in enumerate(gaussians):
+                copies[getattr(gaussian, part)].append(row)
+            for vector, rows in copies.items():
+                vector.values = values[rows[0]]
+                if len(rows) > 1 and np.ptp(values[rows], axis=0).any():
+                    vector.values = np.average(values[rows], axis=0, weights=counts[rows]).astype(np.float32)
+                    differing += 1
+        if differing:
+            logger.warning(
+                "%d shared means and variances were trained as copies, and are averaged", differing
+            )
         for state, log_weight in zip(
             states, np.split(np.asarray(gmm.log_weight), gmm.offsets[1:-1]), strict=True
         ):
@@ -90,17 +104,11 @@ def _corner(steps: int) -> tuple[np.ndarray, ...]:
     return np.ix_([-1, *range(steps)], [*range(steps), -1])
 
 
-def distinct_states(hmms: Sequence[Hmm]) -> list[State]:
-    return list(dict.fromkeys(state for hmm in hmms for state in hmm.states))
-
-
 def convert_model(
     names: ModelNames, spellings: Sequence[Spelling], expansion: Expansion, silences: Sequence[str] = SILENCES
 ) -> HtkModel:
     """Build the model for a dictionary's pronunciations. Contexts that they cannot give have no HMM."""
     spelt = {phone for spelling in spellings for phone in spelling}
-    if unknown := sorted(spelt - {*names.phones, *names.listed}):
-        raise InputError(f"the dictionary has {len(unknown)} phones that the model lacks: {unknown[:8]}")
     context_of = (
         {} if expansion == "none" else {name: at for at, name in enumerate(sorted(names.contexts), 1)}
     )
@@ -109,20 +117,17 @@ def convert_model(
     table = np.full((len(context_of) + 1, len(phones.base_names), len(context_of) + 1), -1, np.int32)
     base_of = {name: base for base, name in enumerate(phones.base_names)}
 
-    wanted = {("", phone, "") for phone in spelt}
-    if expansion != "none":
-        wanted = inside(spellings) if expansion == "word-internal" else set(names.across(spellings))
     missing = []
-    for left, centre, right in sorted(wanted):
-        if (hmm := names.find(name := names.name(left, centre, right))) is not None:
-            at = context_of.get(left, EDGE_CONTEXT), base_of[centre], context_of.get(right, EDGE_CONTEXT)
-            table[at] = hmm_ids.setdefault(hmm, len(hmm_ids))
-        elif expansion != "cross-word" or (left and right):  # a cross-word system starts and ends in silence
-            missing.append(name)
+    for left, centre, right in sorted(names.needed(spellings, expansion)):
+        if (hmm := names.find_in_context(left, centre, right, expansion)) is None:
+            missing.append(names.name(left, centre, right))
+            continue
+        at = context_of.get(left, EDGE_CONTEXT), base_of[centre], context_of.get(right, EDGE_CONTEXT)
+        table[at] = hmm_ids.setdefault(hmm, len(hmm_ids))
     if missing:
-        raise InputError(
-            f"with {expansion!r} expansion the dictionary needs {len(missing)} models that are not listed, such "
-            f"as {missing[0]!r}; give the tied list with --model-list, or HHEd's trees with --tree"
+        logger.warning(
+            "the dictionary needs models that are not listed (give --model-list or --tree): %s",
+            listing(missing),
         )
     for base, name in enumerate(phones.base_names):
         if name not in names.dependent and name in names.listed:
@@ -143,11 +148,11 @@ def _phone_set(
     expansion: Expansion,
     silences: Sequence[str],
 ) -> PhoneSet:
-    """Word-internal models need word positions, so that a phone at a word's edge can ignore what is beyond."""
+    """Word-internal models need word positions, so that a word's edge can hide what is beyond."""
     rows = []
     for base, name in enumerate(bases):
         is_marked = expansion == "word-internal" and name in names.dependent
-        is_transparent = expansion == "cross-word" and names.is_pause(name)
+        is_transparent = expansion != "none" and names.is_pause(name)
         context = TRANSPARENT if is_transparent else context_of.get(name, EDGE_CONTEXT)
         rows += [(base, position, context) for position in (Position.ANY, *_WORD_POSITIONS * is_marked)]
     base_ids, positions, contexts = np.array(rows, np.int32).T.copy()
@@ -157,7 +162,7 @@ def _phone_set(
 
 
 def _assemble(names: ModelNames, hmms: list[Hmm], phones: PhoneSet, hmm_of: np.ndarray) -> HtkModel:
-    used = dict.fromkeys(distinct_states(hmms))
+    used = dict.fromkeys(state for hmm in hmms for state in hmm.states)
     named = [part for part in names.models.macros.values() if isinstance(part, State) and part in used]
     state_ids = {state: index for index, state in enumerate(dict.fromkeys([*named, *used]))}
     matrix_ids = {matrix: at for at, matrix in enumerate(dict.fromkeys(hmm.transitions for hmm in hmms))}

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from mbrjax.arrays import LOG_ZERO
 from mbrjax.errors import InputError
-from mbrjax.formats.htk.strings import STRING, unquote
-from mbrjax.formats.text import read_lines
-from mbrjax.lattice.build import build_lattice
+from mbrjax.formats.htk.scripts import listed_files
+from mbrjax.formats.htk.strings import STRING, unquote, utterance_ids
+from mbrjax.formats.text import read_lines, read_text
+from mbrjax.lattice.build import build_lattice, topological_order
 from mbrjax.lattice.lattice import NO_WORD, Lattice, Marks
 
 logger = logging.getLogger(__name__)
@@ -61,6 +63,24 @@ class WordGraph:
     def words(self) -> list[str]:
         return list(dict.fromkeys(link.word for link in self.links if link.word is not None))
 
+    @property
+    def is_network(self) -> bool:
+        """Tell whether this has no times and no acoustic scores, and so may have cycles."""
+        return not any(self.times) and not any(link.acoustic for link in self.links)
+
+    def frames(self, period: float) -> Int[np.ndarray, " nodes"]:
+        """Return the nodes' frames. Sphinx-4 has nodes just before their predecessors; those are moved."""
+        frames = np.rint(np.array(self.times) / period).astype(np.int32)
+        src, dst = np.array([link[:2] for link in self.links]).T
+        if backwards := np.count_nonzero(frames[dst] < frames[src]):
+            rank = np.argsort(topological_order(src, dst, len(frames), self.where))
+            for link in np.argsort(rank[src]):
+                frames[dst[link]] = max(frames[dst[link]], frames[src[link]])
+            logger.warning(
+                "%s has %d links that end before they start; they end later", self.where, backwards
+            )
+        return frames
+
     def lattice(
         self, word_ids: Mapping[str, int], marks: Marks | None = None, period: float = 0.01
     ) -> Lattice:
@@ -70,7 +90,7 @@ class WordGraph:
         src, dst, words, acoustic, lm, pronunciation, _ = zip(*self.links, strict=True)
         ids = [NO_WORD if word is None else word_ids[word] for word in words]
         columns = map(np.array, (src, dst, ids, acoustic, lm, pronunciation))
-        frames = np.rint(np.array(self.times) / period)
+        frames = self.frames(period)
         return build_lattice(
             frames, *columns, marks=marks, start=self.start, finals=self.finals, name=self.where
         )
@@ -129,6 +149,25 @@ def read_slf(path: Path) -> list[WordGraph]:
     if not (graphs := [_graph(section, path) for section in _sections(read_lines(path), path)]):
         raise InputError(f"{path}: holds no lattice")
     return graphs
+
+
+def lattice_files(path: Path) -> dict[str, Path]:
+    """Name the lattice files that `path` is, holds or lists, by their stems."""
+    if path.is_dir():
+        files = [file for file in sorted(path.rglob("*")) if {".lat", ".slf"} & {*file.suffixes[-2:]}]
+    else:
+        files = [path] if looks_like_slf(read_text(path)) else [entry.path for entry in listed_files(path)]
+    if not files:
+        raise InputError(f"{path}: holds no lattice, and no file named *.lat or *.slf")
+    return dict(zip(utterance_ids([str(file) for file in files], path), files, strict=True))
+
+
+def find_lattices(path: Path) -> Iterator[tuple[str, WordGraph]]:
+    """Yield lattices under their files' stems, as HTK finds them. Several in a file need UTTERANCE=."""
+    for stem, file in lattice_files(path).items():
+        graphs = read_slf(file)
+        names = utterance_ids([graph.utterance for graph in graphs], file) if len(graphs) > 1 else [stem]
+        yield from zip(names, graphs, strict=True)
 
 
 def _sections(lines: Iterable[tuple[int, str]], path: Path) -> Iterator[_Section]:
