@@ -93,17 +93,15 @@ def score_state(emissions: Emissions, frame: int, state: int) -> np.float32:
     """Compute, keep and return one log-likelihood."""
     scores, features, (offsets, constant, mean, half_precision) = emissions
     best, total = np.float32(LOG_ZERO), np.float32(1.0)
-    for gaussian in range(offsets[state], offsets[state + 1]):
+    for gaussian in range(np.uint32(offsets[state]), np.uint32(offsets[state + 1])):
         distance = np.float32(0.0)
-        for block in range(features.shape[1] // _LANES):
-            for lane in range(_LANES):
-                d = np.uint32(block * _LANES + lane)
-                offset = features[frame, d] - mean[gaussian, d]
-                distance += offset * offset * half_precision[gaussian, d]
+        for d in range(features.shape[1]):
+            offset = features[frame, d] - mean[gaussian, d]
+            distance += offset * offset * half_precision[gaussian, d]
         score = constant[gaussian] - distance
-        gap = -abs(score - best)
-        ratio = np.float32(math.exp(gap) if gap > -16 else 0.0)
-        total = total * ratio + np.float32(1.0) if score > best else total + ratio
+        ratio = math.exp(max(-abs(score - best), np.float32(-30.0)))
+        scaled, added = (ratio, np.float32(1.0)) if score > best else (np.float32(1.0), ratio)
+        total = total * scaled + added
         best = max(best, score)
     scores[frame, state] = best + math.log(total)
     return scores[frame, state]

@@ -26,7 +26,7 @@ from mbrjax.search.spellings import spell_lexicon
 from mbrjax.settings.search import SearchSettings
 
 _LM_WEIGHT = 10.0  # of pronunciation scores against acoustic ones; it also sets the beam's unit
-_BEAM = 12.0
+_BEAM = 10.0
 
 
 class Aligner:
