@@ -13,7 +13,8 @@ from typing import Literal
 
 from mbrjax.errors import InputError
 from mbrjax.formats.files import PathLike, atomic_write
-from mbrjax.formats.text import decode_text, read_lines
+from mbrjax.formats.htk.strings import quote, split_fields, unquote
+from mbrjax.formats.text import read_lines
 from mbrjax.language.lexicon import Lexicon, Pronunciation
 from mbrjax.language.spelling import listing
 
@@ -21,11 +22,12 @@ logger = logging.getLogger(__name__)
 
 Row = tuple[int, list[str]]  # a line's number and fields
 
+_COMMENT_MARKS = frozenset({"#", "##", ";;"})
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _OUTPUT = re.compile(r"\[.*]")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _DISAMBIGUATION = re.compile(r"#\d+")
-_ESCAPE = re.compile(rb"\\([0-3][0-7][0-7]|[^\w\x80-\xff])")
+_QUOTED = re.compile(r'^".+"$|\\(\W|[0-3][0-7][0-7])')  # not single quotes: CMUdict has the word 'n'
 _OCTAL = re.compile(r"\\[0-3][0-7][0-7]")
 
 
@@ -42,12 +44,12 @@ def read_lexicon(path: PathLike, encoding: str | None = None) -> Lexicon:
     entries, outputs, unspoken = [], {}, []
     for number, (head, *fields) in rows:
         place = f"{path}, line {number}"
-        word = _unescape(_VARIANT.sub("", head), place, encoding)
+        word = _unescape(_VARIANT.sub("", head), place)
         if fields == ["[]"]:
             unspoken.append(word)
             continue
         if len(fields) > 1 and _OUTPUT.fullmatch(fields[0]):
-            output = _unescape(fields.pop(0)[1:-1], place, encoding)
+            output = _unescape(fields.pop(0)[1:-1], place)
             if output != word:
                 outputs[word] = output
         log_prob = _pop_probability(fields, all_weighted, place)
@@ -55,7 +57,7 @@ def read_lexicon(path: PathLike, encoding: str | None = None) -> Lexicon:
             fields.pop()
         if not fields:
             raise InputError(f"{place}: the word {word[:80]!r} has no phones")
-        phones = (_unescape(name, place, encoding) if _OCTAL.search(name) else name for name in fields)
+        phones = (_unescape(name, place) if _OCTAL.search(name) else name for name in fields)
         entries.append(Pronunciation(word, tuple(phones), log_prob))
     if unspoken:
         logger.warning("%s: left out words that have neither phones nor output: %s", path, listing(unspoken))
@@ -64,8 +66,8 @@ def read_lexicon(path: PathLike, encoding: str | None = None) -> Lexicon:
 
 def _split(lines: list[tuple[int, str]], path: PathLike) -> list[Row]:
     """Split at white space, unless a tab sets the phones apart from head words that contain spaces."""
-    rows = [(number, line.split()) for number, line in lines]
-    if not all("\t" in line for _, line in lines):
+    rows = [(number, split_fields(line) if line[0] == '"' else line.split()) for number, line in lines]
+    if not all("\t" in line and line[0] != '"' for _, line in lines):
         return rows
     phones = {phone for _, line in lines for phone in line.rpartition("\t")[2].split()}
     tails = [
@@ -90,10 +92,12 @@ def _is_annotation(field: str) -> bool:
 
 def _without_comments(rows: list[Row]) -> list[Row]:
     """Cut each line at a `#` that anything but phones follows: it is also some lexicons' word or phone."""
-    marks = {"#", "##", ";;"}
-    if all(marks.isdisjoint(fields) for _, fields in rows):
+    if all(_COMMENT_MARKS.isdisjoint(fields) for _, fields in rows):
         return rows
-    cuts = [next((i for i, field in enumerate(fields) if field in marks), len(fields)) for _, fields in rows]
+    cuts = [
+        next((i for i, field in enumerate(fields) if field in _COMMENT_MARKS), len(fields))
+        for _, fields in rows
+    ]
     phones = {"#"}.union(*(fields[1:cut] for (_, fields), cut in zip(rows, cuts, strict=True)))
     kept = [
         (number, fields if len(fields) > 1 and phones.issuperset(fields[cut + 1 :]) else fields[:cut])
@@ -113,14 +117,8 @@ def _pop_probability(fields: list[str], all_weighted: bool, place: str) -> float
     return math.log(probability)
 
 
-def _unescape(field: str, place: str, encoding: str | None) -> str:
-    """Undo HTK's quoting. Single quotes stay, since CMUdict has words such as `'n'`."""
-    if len(field) > 2 and field[0] == field[-1] == '"':
-        field = field[1:-1]
-    if "\\" not in field:
-        return field
-    data = _ESCAPE.sub(lambda m: bytes([int(m[1], 8)]) if len(m[1]) == 3 else m[1], field.encode())
-    return decode_text(data, f"{place}: in the escapes of {field!r}", encoding)
+def _unescape(field: str, place: str) -> str:
+    return unquote(field, place) if _QUOTED.search(field) else field
 
 
 def _without_positions(entries: list[Pronunciation]) -> tuple[Pronunciation, ...]:
@@ -165,6 +163,7 @@ def write_lexicon(
 
 
 def _escape(word: str, spelling: str) -> str:
-    """Escape for HTK what it would take for quoting, and for others only what we would read back wrongly."""
-    quoting = r"\\|^['\"]" if spelling == "htk" else r"\\(?=\W|[0-3][0-7]{2})|^\"(?=.+\"$)"
-    return _VARIANT.sub(lambda m: m[0][:-1] + "\\)", re.sub(rf"{quoting}|^;(?=;)|^#(?=#$)", r"\\\g<0>", word))
+    """Quote as HTK does: for HTK where it needs it, and for the others where we would misread the word."""
+    if _QUOTED.search(word) or _VARIANT.search(word) or word.startswith(";;;") or word in _COMMENT_MARKS:
+        return quote(word, always=True)
+    return quote(word) if word and (spelling == "htk" or " " in word) else word

@@ -87,7 +87,7 @@ class Speller:
         by_fold, by_trimmed = self._indexes
         # A lone last apostrophe is a possessive. With other punctuation it closes a quotation.
         forms = [written, trim(written, "'’")]
-        if forms[1] != written or fold(written).startswith("'"):
+        if trim(written) != written.rstrip("'’"):
             forms.append(trim(written))
         for form in filter(None, forms):
             if found := [form] if form in self._words else by_fold.get(fold(form)):
@@ -108,10 +108,10 @@ class Speller:
             self.ambiguous[written] += 1
             return [written]
         if not found:  # perhaps words joined by a dash or a comma, or nothing but punctuation
-            spaced = "".join(" " if _is_punctuation(c) and c not in "'’" else c for c in trim(written))
+            spaced = "".join(" " if _is_punctuation(c) and c not in "'’" else c for c in written)
             parts = [self.candidates(part) for part in spaced.split()]
-            if is_tag(trim(written)) or any(len(part) != 1 for part in parts):
+            if trim(written) and (is_tag(trim(written)) or any(len(part) != 1 for part in parts)):
                 return [trim(written, "'’")]
-            found = [part[0] for part in parts]
+            found = [part[0] for part in parts if len(part) == 1]
         self.respelt[written] += 1
         return found

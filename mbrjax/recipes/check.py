@@ -13,7 +13,6 @@ from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.spelling import listing
 from mbrjax.parallel import thread_map
 
-MAX_SKIPPED_SHARE = 0.25  # of a corpus's utterances
 MAX_UNKNOWN_SHARE = 0.5  # of the training transcripts' words
 MAX_UTTERANCE_SECONDS = 1800.0
 MIN_PHONE_SECONDS = 0.03  # three states of one frame each
@@ -95,15 +94,15 @@ def check_vocabulary(
     )
 
 
-def check_skipped(kept: int, findings: Findings) -> None:
+def check_skipped(kept: int, max_share: float, findings: Findings) -> None:
     counts = {reason: len(ids) for reason, ids in findings.skipped.items()}
     skipped = sum(counts.values())
-    if skipped > MAX_SKIPPED_SHARE * (kept + skipped):
+    if skipped > max_share * (kept + skipped):
         reasons = ", ".join(f"{reason}: {count}" for reason, count in counts.items())
         example = next(
             (f"; {text}" for each in findings.skipped.values() for text in each.values() if text), ""
         )
         findings.errors.append(
             f"{skipped} of {kept + skipped} utterances cannot be used ({reasons}), "
-            f"which is over {MAX_SKIPPED_SHARE:.0%}{example}"
+            f"which is over {max_share:.0%}{example}"
         )

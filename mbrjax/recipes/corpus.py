@@ -12,13 +12,14 @@ from mbrjax.formats.arpa import read_arpa
 from mbrjax.formats.corpora import layout
 from mbrjax.formats.corpora.utterance import Findings, Utterance
 from mbrjax.formats.files import PathLike, file_errors
-from mbrjax.formats.lexicon import read_lexicon
 from mbrjax.formats.text import fallback_encoding
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
-from mbrjax.language.spelling import SILENCE_NAMES, Speller
-from mbrjax.language.vocabulary import complete_lexicon, fit_to_lexicon, letter_lexicon
+from mbrjax.language.spelling import SILENCE_NAMES
+from mbrjax.language.vocabulary import fit_to_lexicon
 from mbrjax.recipes import check
+from mbrjax.recipes.corpus_words import find_pronunciations, fit_transcripts, spell
+from mbrjax.settings.recipe import DataSettings
 
 HELD_OUT_SHARE = 0.1
 MAX_SAMPLE_RATE = 16000  # speech has little above 8 kHz that tells words apart
@@ -70,10 +71,13 @@ def load_corpus(
     lm: PathLike | None = None,
     encoding: str | None = None,
     allow_pipes: bool = False,
+    max_skipped: float = DataSettings.max_skipped,
 ) -> Corpus:
     """Read and check a corpus. Warnings are logged, and one `InputError` names all that stops a run."""
     with fallback_encoding(encoding):
-        corpus, findings = inspect_corpus(folder, lexicon=lexicon, lm=lm, allow_pipes=allow_pipes)
+        corpus, findings = inspect_corpus(
+            folder, lexicon=lexicon, lm=lm, allow_pipes=allow_pipes, max_skipped=max_skipped
+        )
     findings.settle()
     assert corpus is not None, "only an error leaves no corpus"
     return corpus
@@ -85,6 +89,7 @@ def inspect_corpus(
     lexicon: PathLike | None = None,
     lm: PathLike | None = None,
     allow_pipes: bool = False,
+    max_skipped: float = DataSettings.max_skipped,
 ) -> tuple[Corpus | None, Findings]:
     """Return what can be made of a corpus, and every problem found in it."""
     root, findings = Path(folder), Findings()
@@ -105,14 +110,14 @@ def inspect_corpus(
         lm = lm or layout.find_language_model(root)
         model = read_arpa(lm) if lm else None
     with findings.collecting():
-        words = _find_pronunciations(root, lexicon, train, model, findings)
+        words = find_pronunciations(root, lexicon, train, model, findings)
     if words is not None and train:
-        words, train, test = _match(words, train, test, sounds, findings)
+        words, train, test = fit_transcripts(words, train, test, sounds, findings)
         if model is not None:
             with findings.collecting():
                 model, notes = fit_to_lexicon(model, words, source=str(lm))
                 findings.warnings += notes
-    check.check_skipped(len(train) + len(test), findings)
+    check.check_skipped(len(train) + len(test), max_skipped, findings)
     if words is None or not train or not test:
         findings.errors = findings.errors or [f"{root}: has too few usable utterances to train and to test"]
         return None, findings
@@ -139,63 +144,6 @@ def _read_sets(root: Path, findings: Findings, allow_pipes: bool) -> tuple[list[
         prefix += "train-"
     findings.warn_of(f"training ids now begin with {prefix!r}, since the test set has some of them", shared)
     return [replace(each, id=prefix + each.id) for each in train] if shared else train, test
-
-
-def _find_pronunciations(
-    root: Path, path: PathLike | None, train: list[Utterance], model: NgramModel | None, findings: Findings
-) -> Lexicon:
-    if path := path or layout.find_lexicon(root):
-        lexicon = read_lexicon(path)
-    else:
-        findings.warnings.append(f"{root}: found no lexicon, so letters serve as phones; --lexicon names one")
-        written = [word for each in train for word in (each.text or "").split()]
-        lexicon = letter_lexicon([*written, *(model.words if model else ())])
-    if path := layout.find_fillers(root):
-        fillers = read_lexicon(path)
-        outputs = {**dict.fromkeys(fillers.words, ""), **lexicon.outputs}
-        return Lexicon(lexicon.pronunciations + fillers.pronunciations, outputs=outputs)
-    return lexicon
-
-
-def _match(
-    lexicon: Lexicon,
-    train: list[Utterance],
-    test: list[Utterance],
-    sounds: Mapping[str, check.Sound],
-    findings: Findings,
-) -> tuple[Lexicon, list[Utterance], list[Utterance]]:
-    """Complete the lexicon, spell the transcripts as it does, and leave out what cannot be trained on."""
-    matched = _spelt(train + test, lexicon, findings)
-    train, test = matched[: len(train)], matched[len(train) :]
-    unusable = set()
-    for reason, key, detail in check.find_untrainable(train, sounds, lexicon):
-        findings.skip(reason, key, detail)
-        unusable.add(key)
-    train = [each for each in train if each.id not in unusable]
-    doubtful = [f"{key}: {reason}" for reason, key, _ in check.find_untrainable(test, sounds, lexicon)]
-    findings.warn_of("doubtful test utterances, which are scored all the same", doubtful)
-    lexicon = complete_lexicon(lexicon, has_unknown_speech=bool(check.count_unknown(train, lexicon)))
-    check.check_vocabulary(train, test, lexicon, findings)
-    return lexicon, train, test
-
-
-def _spelt(utterances: Sequence[Utterance], lexicon: Lexicon | None, findings: Findings) -> list[Utterance]:
-    speller = (
-        Speller(word for word in lexicon.words if word.lower() not in SILENCE_NAMES) if lexicon else None
-    )
-    matched = []
-    for each in utterances:
-        if each.text is not None:
-            written = tuple(word for word in each.text.split() if word.lower() not in SILENCE_NAMES)
-            text = " ".join(written)
-            each = replace(each, text=text, words=speller.match(text) if speller else written)
-        matched.append(each)
-    if speller:
-        findings.warn_of("words matched to the lexicon's case or punctuation", speller.respelt)
-        findings.warn_of(
-            "words that match several in the lexicon, and so count as unknown", speller.ambiguous
-        )
-    return matched
 
 
 def _choose_rate(rates: Counter[int], findings: Findings) -> int:
@@ -241,7 +189,7 @@ def load_utterances(
         if chosen == test and train:
             findings.warnings.append(f"{root}: using its test set, {chosen.name}")
         base = root.parent if chosen == root and root.name.startswith(("train", "test", "dev")) else root
-        utterances = _spelt(
+        utterances = spell(
             layout.read_set(chosen, base, findings, allow_pipes=allow_pipes), lexicon, findings
         )
     if lexicon is not None:

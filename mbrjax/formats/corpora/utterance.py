@@ -64,7 +64,7 @@ class Findings:
 
 
 def locate(name: str, bases: Sequence[Path]) -> Path:
-    """Return the file that a list names, under the first folder that has it, or else under the first of all."""
+    """Return the file that a list names: under the first folder that has it, or else the first of all."""
     # Our text is composed, but a name on disk may not be; and a list made on Windows has backslashes.
     spellings = dict.fromkeys([name, unicodedata.normalize("NFD", name), name.replace("\\", "/").strip('"')])
     return first_file(base / spelling for base in bases for spelling in spellings) or bases[0] / name
