@@ -84,7 +84,7 @@ def test_a_newer_version_and_another_kind_are_refused_by_name(tmp_path):
 @pytest.mark.parametrize("layout", [("|O", [1]), ("<f4", [10**15])])
 def test_a_header_cannot_ask_for_objects_or_memory(layout):
     header = json.dumps({"value": {"array": 0}, "arrays": [layout]}).encode()
-    with pytest.raises(ValueError, match="not allowed|reshape"):
+    with pytest.raises(ValueError, match=r"not allowed|reshape"):
         decode_record(np.frombuffer((LENGTH.pack(len(header)) + header).ljust(256), np.uint8), np.ndarray)
 
 
