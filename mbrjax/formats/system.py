@@ -1,6 +1,6 @@
 """What the commands need of an acoustic model and its companion files, whichever toolkit made them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
@@ -23,6 +23,25 @@ class UnusableUtterance(InputError):
     def __init__(self, reason: str, detail: str = "") -> None:
         super().__init__(detail or reason)
         self.reason = reason
+
+
+class ViewedMapping(Mapping[str, Any]):
+    """A mapping whose values go through `view(key, value)` when they are asked for."""
+
+    def __init__(self, source: Mapping[str, Any], view: Callable[[str, Any], Any]) -> None:
+        self._source, self._view = source, view
+
+    def __getitem__(self, key: str) -> Any:
+        return self._view(key, self._source[key])
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._source
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._source)
+
+    def __len__(self) -> int:
+        return len(self._source)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def phone_end(
 ) -> int:
     """Return where the phone that starts at `at` ends, or `end` if no other is seen to begin.
 
-    In a reordered graph a state's self-loops follow its way out. Elsewhere none does, so one rule serves both.
+    In a reordered graph a state's self-loops follow its way out. Elsewhere none does: one rule serves both.
     """
     while at < end and not exits[ids[at]]:
         at += 1

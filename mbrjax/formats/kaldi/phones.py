@@ -47,7 +47,7 @@ def phone_set(
     silence: Collection[int],
     boundaries: Mapping[int, Position],
 ) -> PhoneSet:
-    """Number the phones from 0, in the order of `ids`. Each is its own context until a tree says otherwise."""
+    """Number the phones from 0, in the order of `ids`. Their context classes are a tree's to give."""
     names = [symbols.get(phone, str(phone)) for phone in ids]
     # A few names that happen to end in _S or _E do not make a set of word-position phones.
     marked = {name[-2:] for name in names} >= {"_B", "_E"}
@@ -60,6 +60,6 @@ def phone_set(
         base_names=tuple(base_index),
         base=np.array([base_index[base] for base in bases], np.int32),
         position=np.array(list(map(boundaries.get, ids, by_suffix)), np.int32),
-        context=np.arange(1, len(ids) + 1, dtype=np.int32),
+        context=np.zeros(len(ids), np.int32),
         is_silence=np.isin(ids, list(silence)),
     )

@@ -1,7 +1,7 @@
-"""An experiment folder's way from raw features to the model's: CMVN, deltas or splicing and LDA, then fMLLR."""
+"""From raw features to a model's own: CMVN, deltas or splicing and LDA, then fMLLR."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -13,7 +13,7 @@ from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import Moments
 from mbrjax.formats.kaldi.stream import Reader
 from mbrjax.formats.kaldi.tables import Table, read_matrix, table_files
-from mbrjax.formats.system import SystemFiles, UnusableUtterance
+from mbrjax.formats.system import SystemFiles, UnusableUtterance, ViewedMapping
 from mbrjax.formats.text import read_table, read_text
 from mbrjax.settings.features import FeatureSettings
 
@@ -46,25 +46,6 @@ def read_front_end(folder: Path, statics: FeatureSettings) -> FrontEnd:
     return FrontEnd(replace(settings, deltas=order, delta_window=window, acceleration_window=window))
 
 
-class _Finished(Mapping[str, np.ndarray]):
-    def __init__(
-        self, raw: Mapping[str, np.ndarray], finish: Callable[[str, np.ndarray], np.ndarray]
-    ) -> None:
-        self._raw, self._finish = raw, finish
-
-    def __getitem__(self, key: str) -> np.ndarray:
-        return self._finish(key, self._raw[key].astype(np.float32, copy=False))
-
-    def __contains__(self, key: object) -> bool:
-        return key in self._raw
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._raw)
-
-    def __len__(self) -> int:
-        return len(self._raw)
-
-
 def _width(raw: Table[np.ndarray], source: str) -> int:
     for key in raw:
         try:
@@ -86,7 +67,7 @@ def read_features(
     raw = Table(tables, Reader.matrix)
     width = _width(raw, sources[0])
     if width == dim and tables == list(sources):
-        return _Finished(raw, lambda _, features: features)
+        return raw
     front_end = read_front_end(folder, FeatureSettings())
     try:
         finished_dim = front_end.finish(np.zeros((1, width), np.float32)).shape[1]
@@ -94,7 +75,7 @@ def read_features(
         finished_dim = None
     if finished_dim != dim:
         if width == dim:
-            return _Finished(raw, lambda _, features: features)
+            return raw
         steps = "deltas" if front_end.transform is None else "splicing and final.mat"
         raise InputError(
             f"{sources[0]}: the features have dimension {width} and the model {dim}, even after {steps}"
@@ -114,10 +95,12 @@ def read_features(
             and (transform := transforms.get(key if key in transforms else speaker)) is None
         ):
             raise UnusableUtterance("no fMLLR transform", f"there is none for {speaker!r}")
-        return front_end.finish(statics, moments_of(speaker) if moments_of else None, transform)
+        return front_end.finish(
+            statics.astype(np.float32), moments_of(speaker) if moments_of else None, transform
+        )
 
     logger.info("taking the features as raw, and applying the steps of %s", folder)
-    return _Finished(raw, finish)
+    return ViewedMapping(raw, finish)
 
 
 def _speakers(paths: list[Path], files: SystemFiles) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Kaldi's streams of tokens, numbers, vectors and matrices, each in its binary and its text form."""
 
+import math
 import mmap
 import re
 import struct
@@ -186,7 +187,7 @@ class Reader:
         if min(shape) < 0:
             raise self.error("a matrix has a negative size")
         dtype = "<f4" if kind[0] == "F" else "<f8"
-        return self.array(dtype, int(np.prod(shape, dtype=np.int64))).reshape(shape)
+        return self.array(dtype, math.prod(shape)).reshape(shape)
 
     def _text_reals(self) -> np.ndarray:
         lines = self._bracketed().replace(b";", b"\n").splitlines()

@@ -16,6 +16,7 @@ from mbrjax.acoustic.tree import DecisionTree
 from mbrjax.errors import InputError
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.formats.feature_config import read_feature_config
+from mbrjax.formats.files import atomic_write
 from mbrjax.formats.kaldi.alignment import align, one_path
 from mbrjax.formats.kaldi.boundaries import WordRules, rules_by_lexicon, rules_by_position
 from mbrjax.formats.kaldi.hmms import HmmIndex
@@ -29,7 +30,7 @@ from mbrjax.formats.kaldi.transitions import NO_PDF
 from mbrjax.formats.kaldi.tree import read_tree
 from mbrjax.formats.kaldi.tying import fits_triphones, tabulate, to_decision_tree
 from mbrjax.formats.lexicon import read_lexicon
-from mbrjax.formats.system import SystemFiles, UnusableUtterance
+from mbrjax.formats.system import SystemFiles, UnusableUtterance, ViewedMapping
 from mbrjax.formats.text import read_table, read_text
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.lattice.lattice import NO_WORD, Lattice
@@ -38,6 +39,17 @@ logger = logging.getLogger(__name__)
 
 # Where Kaldi's recipes keep things, seen from an experiment folder such as exp/tri3.
 _FOLDERS = ("", "lang", "graph", "../../data/lang", "../../data/local/dict", "../../conf")
+# What Kaldi's decoding scripts, or a second training, expect beside a new model.
+_COPIED = (
+    "tree",
+    "phones.txt",
+    "silence.csl",
+    "cmvn_opts",
+    "delta_opts",
+    "splice_opts",
+    "final.mat",
+    "final.alimdl",
+)
 _SILENCE_NAMES = {"sil", "sp", "spn", "nsn", "<sil>"}
 _UNKNOWN_WORDS = ("<UNK>", "<unk>")
 
@@ -45,15 +57,6 @@ _UNKNOWN_WORDS = ("<UNK>", "<unk>")
 class Alignment(NamedTuple):
     transition_ids: np.ndarray
     words: list[int]  # empty if there is no transcript
-
-
-class _Alignments(Table):
-    def __init__(self, sources: Sequence[str], transcripts: Mapping[str, list[int]]) -> None:
-        super().__init__(sources, read_alignment)
-        self._transcripts = transcripts
-
-    def __getitem__(self, key: str) -> Alignment:
-        return Alignment(super().__getitem__(key), self._transcripts.get(key, []))
 
 
 def _in_folders(sources: Sequence[str], pattern: str) -> list[str]:
@@ -170,7 +173,7 @@ class KaldiSystem:
             if self.word_ids and self.lexicon:
                 return rules_by_lexicon(phones, self.lexicon, self.word_ids)
             logger.warning(
-                "with no word-position phones, and no --lexicon and --words, lattices are aligned to phones only"
+                "with no word-position phones, --lexicon and --words, lattices are cut at phones only"
             )
         return rules_by_position(phones)
 
@@ -198,7 +201,8 @@ class KaldiSystem:
         return read_entries(_in_folders(sources, "lat.*.gz"), read_lattice)
 
     def alignments(self, sources: Sequence[str]) -> Mapping[str, Alignment]:
-        return _Alignments(_in_folders(sources, "ali.*.gz"), self._transcripts())
+        table, words = Table(_in_folders(sources, "ali.*.gz"), read_alignment), self._transcripts()
+        return ViewedMapping(table, lambda key, ids: Alignment(ids, words.get(key, [])))
 
     def mark_lattice(self, lattice: KaldiLattice, features: np.ndarray | None = None) -> Lattice:
         if self.word_ids and lattice.word.max(initial=0) > self._last_word:
@@ -230,4 +234,15 @@ class KaldiSystem:
     def save(self, gmm: Gmm, folder: Path) -> Path:
         moments = (np.asarray(array, np.float32) for array in (gmm.log_weight, gmm.mean, gmm.variance))
         write_model(folder / self.path.name, self.stored.with_moments(*moments))
+        for name in _COPIED:
+            if (self.path.parent / name).is_file():
+                _copy_if_absent(self.path.parent / name, folder / name)
         return folder / self.path.name
+
+
+def _copy_if_absent(source: Path, target: Path) -> None:
+    if not target.exists():
+        with atomic_write(target) as file:
+            file.write(source.read_bytes())
+    elif target.read_bytes() != source.read_bytes():
+        logger.warning("%s is left as it is, though it differs from the model's own %s", target, source)

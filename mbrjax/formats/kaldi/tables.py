@@ -68,8 +68,8 @@ def is_script(path: PathLike) -> bool:
     return bool(_SCRIPT_LINE.match(Source(path).at(0).data[:8192]))
 
 
-def _script_places(script: Path) -> Iterator[tuple[str, Place]]:
-    locate = lru_cache(maxsize=None)(lambda name: _locate(Path(name), script))
+def script_places(script: Path) -> Iterator[tuple[str, Place]]:
+    find = lru_cache(maxsize=None)(lambda name: locate(Path(name), script))
     for number, line in read_lines(script):
         key, *rest = line.split(maxsplit=1)
         target = _TARGET.fullmatch("".join(rest))
@@ -77,10 +77,10 @@ def _script_places(script: Path) -> Iterator[tuple[str, Place]]:
             raise InputError(f"{script}, line {number}: commands are not run; use copy-feats to make files")
         if target is None:
             raise InputError(f"{script}, line {number}: expected a key and a file name")
-        yield key, Place(locate(target[1]), int(target[2] or 0), target[3])
+        yield key, Place(find(target[1]), int(target[2] or 0), target[3])
 
 
-def _locate(path: Path, script: Path) -> Path:
+def locate(path: Path, script: Path) -> Path:
     """Find a file as Kaldi does, or else near the script: folders are moved, and recipes run from above."""
     folder = script.absolute().parent
     nearby = [above / path for above in (folder, *folder.parents)]
@@ -129,7 +129,7 @@ def read_entries(specifiers: Specifiers, read: Callable[[Reader], Value]) -> Ite
     open_source = lru_cache(maxsize=1)(Source)
     for path, script in table_files(specifiers):
         if script:
-            for key, place in _script_places(path):
+            for key, place in script_places(path):
                 yield key, _read_place(open_source(place.path), place, read)
         else:
             yield from ((key, value) for key, _, value in _scan(Source(path), read))
@@ -143,7 +143,7 @@ class Table(Mapping[str, Value]):
         self._open = lru_cache(maxsize=128)(Source)
         self._places: dict[str, Place] = {}
         for path, script in table_files(specifiers):
-            for key, place, *_ in _script_places(path) if script else _scan(self._open(path), read):
+            for key, place, *_ in script_places(path) if script else _scan(self._open(path), read):
                 if key in self._places:
                     raise InputError(f"{path}: the key {key!r} is there twice, or in another file too")
                 self._places[key] = place

@@ -1,0 +1,35 @@
+"""Flags that name the files which go with a Kaldi or HTK model."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+
+from mbrjax.formats.system import SystemFiles
+
+HELP = {
+    "lexicon": "the lexicon or dictionary",
+    "transcripts": "the reference's words, for errors at word level",
+    "words": "Kaldi's words.txt",
+    "phones": "Kaldi's phones.txt",
+    "silence": "Kaldi's silence.csl",
+    "word_boundary": "Kaldi's word_boundary.int",
+    "tree": "the decision tree",
+    "model_list": "HTK's model list, such as tiedlist",
+    "feature_config": "Kaldi's mfcc.conf, or HTK's config",
+    "utt2spk": "the speakers of raw Kaldi features",
+    "cmvn": "their CMVN statistics",
+    "transforms": "their fMLLR transforms: an archive, or a folder of trans.*",
+}
+ALIASES = {"lexicon": ["--dictionary"], "transcripts": ["--text"]}
+
+
+def add_system_files(parser: argparse.ArgumentParser, *names: str) -> None:
+    """Add a flag for each of these fields of `SystemFiles`, or for all."""
+    group = parser.add_argument_group("files that are otherwise sought beside the model or the features")
+    for name in names or HELP:
+        flags = f"--{name.replace('_', '-')}", *ALIASES.get(name, [])
+        group.add_argument(*flags, type=Path, metavar="FILE", help=HELP[name])
+
+
+def read_system_files(args: argparse.Namespace) -> SystemFiles:
+    return SystemFiles(**{field.name: getattr(args, field.name, None) for field in fields(SystemFiles)})

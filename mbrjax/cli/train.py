@@ -1,0 +1,37 @@
+"""mbrjax train: MBR-train a model of Kaldi's, HTK's or ours on given features, lattices and alignments."""
+
+import argparse
+from pathlib import Path
+
+from mbrjax.cli.options import add_settings, read_settings
+from mbrjax.cli.process import printable
+from mbrjax.cli.systems import add_system_files, read_system_files
+
+SOURCES = {
+    "features": "finished features; for Kaldi also raw ones, or a data directory",
+    "lattices": "the competing hypotheses",
+    "alignments": "the references",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", type=Path, required=True, metavar="FILE", help="Kaldi's, HTK's or ours")
+    for name, text in SOURCES.items():
+        parser.add_argument(f"--{name}", nargs="+", action="extend", required=True, metavar="FILE", help=text)
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a run in it is resumed")
+    add_system_files(parser)
+    add_settings(parser, ["data", "mbr"])
+
+
+def run(args: argparse.Namespace) -> None:
+    config = read_settings(args)
+
+    from mbrjax.recipes.examples import Sources
+    from mbrjax.recipes.train import train_model
+
+    sources = Sources(args.features, args.lattices, args.alignments)
+    results = train_model(args.model, sources, read_system_files(args), config, args.out)
+    print("risk per frame:", " -> ".join(f"{risk:.6f}" for risk in results["risk"]))
+    if skipped := results["skipped"]:
+        print("skipped:", ", ".join(f"{count} ({reason})" for reason, count in skipped.items()))
+    print(printable(f"The new model is {args.out / results['model']}"))

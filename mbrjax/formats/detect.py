@@ -1,0 +1,196 @@
+"""What a file holds, and whose format it is in, found from its content."""
+
+import codecs
+import gzip
+import re
+import zlib
+from pathlib import Path
+from typing import NamedTuple
+
+from mbrjax.errors import InputError
+from mbrjax.formats.files import GZIP_MAGIC, PathLike, file_errors, read_bytes
+from mbrjax.formats.htk.features import looks_like_features
+from mbrjax.formats.htk.mmf_reader import looks_like_mmf
+from mbrjax.formats.kaldi.lattices import FST_MAGIC
+from mbrjax.formats.kaldi.stream import Source
+from mbrjax.formats.kaldi.tables import script_places, split_specifier, table_files
+from mbrjax.formats.native import archive_kind
+from mbrjax.formats.text import read_text
+from mbrjax.formats.transcripts import transcript_kind
+
+OURS, KALDI, HTK = "mbrjax", "kaldi", "htk"
+HEAD_BYTES = 1 << 16
+VOTING_LINES = 200
+
+
+class FileKind(NamedTuple):
+    kind: str  # model, features, lattices, lm, lexicon, alignments, transcripts, audio, tree, ...
+    format: str
+
+
+_NUMBER = rb"[-+]?(?:[\d.]+(?:e[-+]?\d+)?|nan|inf)"
+_AUDIO = rb"RIF[FX]|RF64|fLaC|OggS|NIST_1A|FORM....AIF|ID3[\x02-\x04]|caff\0|\.snd\0"
+_KALDI_OBJECTS = {
+    "model": rb"(?:\0B)?\s*<(?:TransitionModel|Nnet\w*|FullGMM|DiagGMM|SGMM\w*)>",
+    "tree": rb"(?:\0B)?\s*ContextDependency\s",
+    "topology": rb"(?:\0B)?\s*<Topology>",
+    "matrix": rb"\0B[FDC][MV][23]? |\s*\[\s+" + _NUMBER + rb"\s",
+}
+_KALDI_ENTRIES = {  # as they begin after a key and its space
+    "features": rb"\0B[FDC]M[23]? |[ \t]*\[[ \t]*(?:[\r\n]\s*" + _NUMBER + rb"\s|\]\s+\S+\s+\[[ \t]*[\r\n])",
+    "vectors": rb"\0B[FD]V |[ \t]*\[[ \t]*" + _NUMBER + rb"\s",
+    "alignments": rb"\0B\x04",
+    "lattices": re.escape(FST_MAGIC)
+    + rb"|[ \t]*[\r\n](?:\s+\S+[ \t]*[\r\n])*\n?\d+(?:[ \t]+\d+){0,3}[ \t]+[-+\w.]+,",
+}
+_OUR_KINDS = {"acoustic": "model", "training-lattices": "lattices"}
+_TEXT_MARKS = {
+    FileKind("transcripts", "mlf"): r"\A\s*#!MLF!#",
+    FileKind("lm", "arpa"): r"^[ \t]*\\(?:data\\|1-grams:)\s*$",
+    FileKind(
+        "lattices", HTK
+    ): r"\A(?:\s*+#.*\n)*\s*(?:VERSION|V|UTTERANCE|U|SUBLAT|NODES|N|base|lm\w+|start)=",
+    FileKind("tree", HTK): r"\A\s*(?:QS\s+\S+\s+\{|\S+\[\d+\]\s*\n\s*[{\"])",
+    FileKind("manifest", "lhotse"): r"\A\s*\[?\s*\{\s*\"",
+    FileKind("feature settings", KALDI): r"\A(?:\s*+#.*\n)*\s*--[a-z][\w-]*(?:=|\s*$)",
+    FileKind("feature settings", HTK): r"^[ \t]*(?:\w+\s*:\s*)?(?:TARGETKIND|SOURCEFORMAT|TARGETRATE)\s*=",
+}
+_UNSUPPORTED = {
+    re.escape(FST_MAGIC): "OpenFst graphs such as HCLG.fst are not read; give a lexicon and a language model",
+    rb"\s*~[abj]\s": "HTK's transforms and base classes are not supported",
+    rb"(?:\0B)?[^\0]{0,20}<(?:NUMPDFS|GMMACCS)>": "Kaldi's accumulators are not supported",
+    rb"Trie Language Model|mmap lm |.{4}Darpa Trigram LM": "only ARPA language models are read",
+}
+
+
+def detect(name: PathLike) -> FileKind:
+    """Name the kind of a file, of a model's folder, or of the first of a Kaldi specifier's files."""
+    path, is_script = (Path(name), False) if Path(name).exists() else table_files(name)[0]
+    if path.is_dir():
+        return _folder_kind(path)
+    with file_errors(path):
+        if kind := archive_kind(path):
+            return FileKind(_OUR_KINDS.get(kind, kind), OURS)
+        head, size = _head(path)
+    if not size:
+        raise InputError(f"{path}: the file is empty")
+    found = None if is_script and split_specifier(name)[0] else _marked_kind(head, path)
+    if found is None and not _is_text(head):
+        if looks_like_features(head, size):
+            is_waveform = head[8:12] == b"\0\2\0\0"
+            return FileKind("audio" if is_waveform else "features", HTK)
+        raise InputError(f"{path}: this binary file is of no kind that mbrjax knows")
+    return found or _text_kind(path)
+
+
+def _folder_kind(folder: Path) -> FileKind:
+    marks = {
+        "recogniser.json": FileKind("model", OURS),
+        "final.mdl": FileKind("model", KALDI),
+        "hmmdefs": FileKind("model", HTK),
+    }
+    for name, kind in marks.items():
+        if (folder / name).is_file():
+            return kind
+    inside = next((folder / name for name in ("mbr", "ml") if (folder / name).is_dir()), None)
+    hint = f"did you mean {inside}?" if inside else "name a file in it"
+    raise InputError(f"{folder}: this folder holds no {' or '.join(marks)}; {hint}")
+
+
+def _head(path: Path) -> tuple[bytes, int]:
+    """Return the first bytes and the size. A gzipped file's own record of its size is taken on trust."""
+    with path.open("rb") as file:
+        head = file.read(HEAD_BYTES)
+        if not head.startswith(GZIP_MAGIC):
+            return head, path.stat().st_size
+        file.seek(-min(4, len(head)), 2)
+        size = int.from_bytes(file.read(), "little")
+    try:
+        with gzip.open(path) as unzipped:
+            head = unzipped.read(HEAD_BYTES)
+    except (OSError, EOFError, zlib.error):
+        head = read_bytes(path)  # which says what is wrong
+    return head, max(size, len(head))
+
+
+def _is_text(head: bytes) -> bool:
+    """Text has no control characters, in UTF-16 or in any encoding that extends ASCII."""
+    control = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f]")
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or not control.search(
+        head.decode("latin-1")
+    ):
+        return True
+    texts = (head.decode(encoding, "ignore") for encoding in ("utf-16-le", "utf-16-be"))
+    return any(
+        not control.search(text) and text.count(" ") + text.count("\n") > len(text) / 50 for text in texts
+    )
+
+
+def _marked_kind(head: bytes, path: Path) -> FileKind | None:
+    """Recognise the files that may be binary."""
+    if re.match(_AUDIO, head, re.DOTALL):
+        return FileKind("audio", "audio")
+    if looks_like_mmf(head):
+        return FileKind("model", HTK)
+    for kind, pattern in _KALDI_OBJECTS.items():
+        if re.match(pattern, head):
+            return FileKind(kind, KALDI)
+    for pattern, cause in _UNSUPPORTED.items():
+        if re.match(pattern, head, re.DOTALL):
+            raise InputError(f"{path}: {cause}")
+    key = re.match(rb"\s*[^\0-\x20]+ ?", head)
+    return _entry_kind(head[key.end() :]) if key else None
+
+
+def _entry_kind(head: bytes) -> FileKind | None:
+    return next(
+        (FileKind(kind, KALDI) for kind, start in _KALDI_ENTRIES.items() if re.match(start, head)), None
+    )
+
+
+def _text_kind(path: Path) -> FileKind:
+    text = read_text(path)[: 16 * HEAD_BYTES]
+    if found := _marked_kind(text.encode(), path):  # it may have been hidden by its encoding
+        return found
+    for kind, pattern in _TEXT_MARKS.items():
+        if re.search(pattern, text, re.MULTILINE):
+            return kind
+    lines = [" ".join(fields) for line in text.split("\n") if (fields := line.split()) and line[:2] != ";;"]
+    lines = lines[:: 1 + len(lines) // VOTING_LINES]
+    if not lines:
+        raise InputError(f"{path}: the file is empty")
+
+    def most(pattern: str) -> bool:
+        return 2 * sum(bool(re.fullmatch(pattern, line[:2000])) for line in lines) > len(lines)
+
+    if most(r"\S+ .*(:\d+(\[.*\])?|\.(ark|mat))"):
+        return _script_kind(path)
+    if most(r"(?i)\S+ .*(\||\.(wav|flac|sph|ogg|opus|mp3))"):
+        return FileKind("recordings", KALDI)
+    if most(r"(?i)\S*[/\\].*\.(mfc|mfcc|plp|fea|htk|fbk)(\[\d+,\d+\])?|\S+\.(mfc|plp|htk)"):
+        return FileKind("features", HTK)
+    if most(r"\S+ \d+") and not most(r"\S*\d\S* \d+"):
+        return FileKind("symbols", KALDI)
+    if most(r"\S+( \d+)+ ?"):
+        return FileKind("alignments", KALDI)
+    if most(r"\S+ \S+ [\d.]+ -?[\d.]+"):
+        return FileKind("segments", KALDI)
+    if most(r"\S+ \d*\.\d+ .*"):  # a pronunciation's probability, where a CTM has its channel
+        return FileKind("lexicon", "text")
+    if (format_name := transcript_kind(path)) != "text":
+        return FileKind("transcripts", format_name)
+    if most(r"\S+"):
+        return FileKind("list", "text")
+    # Utterances' ids nearly always have digits, and phones are shorter than words.
+    if most(r"[^\s(]*\d\S*( .*)?") or (most(r"\S+ (.* )?[^\s\[]{5,}( .*)?") and not most(r"\S+( \S{1,5})+")):
+        return FileKind("transcripts", "text")
+    return FileKind("lexicon", "text")
+
+
+def _script_kind(script: Path) -> FileKind:
+    places = (place for _, place in script_places(script))
+    place = next((place for place in places if place.path.is_file()), None)
+    if place is None:
+        raise InputError(f"{script}: none of the files that it names exists")
+    head = Source(place.path).at(0).data[place.offset : place.offset + HEAD_BYTES]
+    return _entry_kind(head) or FileKind("alignments", KALDI)

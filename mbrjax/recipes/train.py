@@ -1,0 +1,70 @@
+"""MBR training of a given model on given features, lattices and alignments."""
+
+import logging
+import re
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import astuple
+from pathlib import Path
+from typing import Any
+
+from mbrjax.errors import InputError
+from mbrjax.formats.kaldi.tables import locate, table_files
+from mbrjax.formats.system import SystemFiles
+from mbrjax.formats.text import read_lines
+from mbrjax.recipes.config import Config
+from mbrjax.recipes.examples import ExampleReader, Sources
+from mbrjax.recipes.mbr import MbrTraining
+from mbrjax.recipes.results import stage_results
+from mbrjax.recipes.stages import file_stamp, open_output, write_json
+from mbrjax.recipes.systems import load_system, model_file
+from mbrjax.settings.mbr import MIXED_LEVELS
+
+DEFAULT_ITERATIONS = 4  # nothing is decoded here, so the number cannot be chosen on held-out speech
+
+# Files that are read unasked from beside the model or the data.
+_COMPANION = re.compile(
+    r"text.*|utt2spk|cmvn.*|trans\..*|.*_opts|final\.mat|words\.txt|.*(dic|lexicon|conf).*"
+)
+_LISTED_FILE = re.compile(r"([^\s=]+?)(?::\d+)?(?:\[[^\]]*\])?$")
+
+logger = logging.getLogger(__name__)
+
+
+def train_model(
+    model: Path, sources: Sources, files: SystemFiles, config: Config, out: Path
+) -> dict[str, Any]:
+    """Write the trained model into `out`, in its own format and under its own name. Return results.json."""
+    system, model = load_system(model, files), model_file(model)
+    if (out / model.resolve().name).resolve() == model.resolve() or out.resolve() == model.parent.resolve():
+        raise InputError(f"{out}: the new model would replace {model}. Choose another --out.")
+    level = config.mbr.level
+    reader = ExampleReader(system, sources, config.data.max_skipped, level == "word" or level in MIXED_LEVELS)
+    with open_output(out, (model.name or model.resolve().name, "macros", "stages", "results.json")) as stages:
+        if (system.model.hmms.hmm_of < 0).all():  # with no tree, a first reading finds the HMMs
+            deque(reader.read(defaultdict(list)), maxlen=0)
+        inputs = sorted(set(_stamps(model, sources, files))), config.data.max_skipped
+        training = MbrTraining(stages, system.model, reader.read, config.mbr, inputs)
+        reader.report(stages.skipped())
+        iterations = DEFAULT_ITERATIONS if config.mbr.iterations is None else config.mbr.iterations
+        state = training.train(iterations)
+        written = system.save(state.gmm, out)
+        results = {"model": written.name, "risk": list(state.risk), "iterations": iterations}
+        results |= stage_results(stages)
+        write_json(out / "results.json", results)
+    return results
+
+
+def _stamps(model: Path, sources: Sources, files: SystemFiles) -> Iterator[tuple[str, int, int]]:
+    """Identify every file that a stored plan may depend on."""
+    named = [path for part in astuple(sources) for path, _ in table_files(part)]
+    named += [path for path in astuple(files) if isinstance(path, Path)]
+    paths = {inside for path in named for inside in (path.iterdir() if path.is_dir() else [path])}
+    for folder in {model.parent, *(path.parent for path in named)}:
+        paths.update(path for path in folder.glob("*") if _COMPANION.fullmatch(path.name))
+    for script in [path for path in paths if path.suffix in (".scp", ".lst", ".list")]:
+        with suppress(InputError):  # its reader will say what is wrong
+            listed = {match[1] for _, line in read_lines(script) if (match := _LISTED_FILE.search(line))}
+            paths.update(locate(Path(name), script) for name in listed)
+    return (file_stamp(path) for path in paths if path.is_file())
