@@ -1,8 +1,10 @@
 """Reading whole files and replacing them safely. The system's errors become `InputError` here."""
 
 import gzip
+import hashlib
 import io
 import os
+import re
 import secrets
 import shutil
 import zlib
@@ -19,6 +21,7 @@ GZIP_MAGIC = b"\x1f\x8b\x08"
 MAX_GUNZIPPED_BYTES = 4 << 30
 MAX_GZIP_RATIO = 200  # real files reach about 20, and deflate's limit is 1,000
 _ALWAYS_ALLOWED_BYTES = 64 << 20
+_MAX_NAME_BYTES = 200
 _CHUNK_BYTES = 1 << 22
 
 
@@ -52,6 +55,14 @@ def _gunzip(data: bytes, path: PathLike) -> bytes:
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the gzip data is truncated or damaged ({error})") from error
     return content.getvalue()
+
+
+def file_name_of(utterance_id: str) -> str:
+    """Return a name for an utterance's own file, which no id can turn into a path or a hidden file."""
+    name = re.sub(r'^[.-]|[\x00-\x1f\x7f/\\:*?"<>|%]', lambda match: f"%{ord(match[0]):02X}", utterance_id)
+    if 0 < len(encoded := name.encode(errors="replace")) <= _MAX_NAME_BYTES:
+        return name
+    return f"{encoded[:_MAX_NAME_BYTES].decode(errors='ignore')}-{hashlib.sha256(encoded).hexdigest()[:16]}"
 
 
 def _sibling(path: Path, purpose: str) -> Path:

@@ -51,8 +51,8 @@ def find_names(path: Path, models: ModelSet, files: SystemFiles) -> ModelNames:
     return ModelNames(models, physical_of)
 
 
-def find_lexicon(path: Path, names: ModelNames, files: SystemFiles) -> Lexicon | None:
-    """Read the dictionary, less the words that the model cannot say, and allow silence between words."""
+def find_dictionary(path: Path, names: ModelNames, files: SystemFiles) -> Lexicon | None:
+    """Read the dictionary, less the words that the model cannot say."""
     if (file := files.lexicon or next(_near(path, DICTIONARIES), None)) is None:
         return None
     logger.info("using the dictionary %s", file)
@@ -64,7 +64,18 @@ def find_lexicon(path: Path, names: ModelNames, files: SystemFiles) -> Lexicon |
         raise InputError(f"{file}: all {fault}: {listing(sorted(unknown))}")
     if unknown:
         logger.warning("%s: %s, and are left out: %s", file, fault, listing(sorted(unknown)))
-    return replace(lexicon, pronunciations=kept, silence=names.silence) if kept else None
+    return replace(lexicon, pronunciations=kept) if kept else None
+
+
+def with_optional_silence(dictionary: Lexicon, silence: str | None) -> Lexicon:
+    """Allow silence between any words, in place of the variants that only add it to a word's end."""
+    listed = {(entry.word, entry.phones) for entry in dictionary.pronunciations}
+    kept = (
+        entry
+        for entry in dictionary.pronunciations
+        if entry.phones[-1] != silence or (entry.word, entry.phones[:-1]) not in listed
+    )
+    return replace(dictionary, pronunciations=tuple(kept), silence=silence)
 
 
 def _configs(path: Path, files: SystemFiles) -> list[Path]:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from pathlib import Path
@@ -52,6 +52,7 @@ class ModelNames:
     models: ModelSet
     physical_of: Mapping[str, str]
     trees: Trees | None = None
+    built: dict[Hmm, str] = field(default_factory=dict)  # by the trees, each with its first name
 
     @cached_property
     def listed(self) -> dict[str, Hmm]:
@@ -118,7 +119,10 @@ class ModelNames:
             if not isinstance(state := self.models.macros.get(("s", leaf)), State):
                 raise InputError(f"the trees lead {name!r} to state {leaf!r}, which the model does not have")
             states.append(state)
-        return self._by_parts.setdefault((prototype.transitions, *states), Hmm(states, prototype.transitions))
+        if (parts := (prototype.transitions, *states)) not in self._by_parts:
+            self._by_parts[parts] = Hmm(states, prototype.transitions)
+            self.built[self._by_parts[parts]] = name
+        return self._by_parts[parts]
 
     def is_pause(self, phone: str) -> bool:
         """Tell whether this is a short pause, which contexts look through."""

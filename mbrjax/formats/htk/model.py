@@ -42,19 +42,16 @@ class HtkModel:
         return {hmm: index for index, hmm in enumerate(self.hmms)}
 
     @cached_property
-    def _hmm_names(self) -> dict[Hmm, str]:
-        return {hmm: name for name, hmm in self.names.models.hmms.items()}
+    def hmm_names(self) -> list[str]:
+        """The physical models' names, which are what HVite writes."""
+        name_of = {hmm: name for name, hmm in self.names.models.hmms.items()} | self.names.built
+        return [name_of[hmm] for hmm in self.hmms]
 
     def phone_and_hmm(self, name: str) -> tuple[int, int]:
         """Return the ids of the model that a label or a lattice names."""
         if (hmm := self.names.find(name)) not in self._hmm_ids:
             raise InputError(f"the model has no HMM {name!r}; give its tied list with --model-list")
         return self.acoustic.hmms.phones.find(split_name(name)[1]), self._hmm_ids[hmm]
-
-    def model_name(self, phone: int, hmm: int) -> str:
-        """Return the name of a physical model, as HVite writes it, or else of the phone."""
-        phones = self.acoustic.hmms.phones
-        return self._hmm_names.get(self.hmms[hmm], phones.base_names[phones.base[phone]])
 
     def updated(
         self,
@@ -91,7 +88,7 @@ class HtkModel:
         for matrix, log_matrix in zip(
             matrices, () if log_transitions is None else log_transitions, strict=False
         ):
-            matrix.values[:-1, 1:] = np.exp(log_matrix[_corner(len(matrix.values) - 2)])
+            matrix.values[:-1, 1:] = np.exp(log_matrix[corner(len(matrix.values) - 2)])
         return models
 
 
@@ -99,7 +96,7 @@ def _log(probabilities: np.ndarray) -> np.ndarray:
     return np.log(probabilities, out=np.full_like(probabilities, LOG_ZERO), where=probabilities > 0)
 
 
-def _corner(steps: int) -> tuple[np.ndarray, ...]:
+def corner(steps: int) -> tuple[np.ndarray, ...]:
     """Index one of our padded matrices in HTK's order, which has the entry row first."""
     return np.ix_([-1, *range(steps)], [*range(steps), -1])
 
@@ -172,7 +169,7 @@ def _assemble(names: ModelNames, hmms: list[Hmm], phones: PhoneSet, hmm_of: np.n
         row[: len(hmm.states)] = [state_ids[state] for state in hmm.states]
     log_transitions = np.full((len(matrix_ids), steps + 1, steps + 1), LOG_ZERO, np.float32)
     for padded, matrix in zip(log_transitions, matrix_ids, strict=True):
-        padded[_corner(len(matrix.values) - 2)] = _log(matrix.values[:-1, 1:])
+        padded[corner(len(matrix.values) - 2)] = _log(matrix.values[:-1, 1:])
     matrix_of = np.array([matrix_ids[hmm.transitions] for hmm in hmms], np.int32)
 
     gaussians = [gaussian for state in state_ids for gaussian in state.gaussians]

@@ -11,6 +11,7 @@ from mbrjax.arrays import LOG_ZERO, offsets_of
 from mbrjax.errors import InputError
 from mbrjax.formats.htk.slf import WordGraph, read_slf
 from mbrjax.language.grammar import Grammar
+from mbrjax.language.spelling import SILENCE_NAMES, listing
 
 MAX_WORK = 20_000_000  # links followed; some weighted networks have no finite deterministic form
 Subset = tuple[tuple[int, float], ...]  # nodes, each with the score that it is still owed
@@ -21,8 +22,10 @@ def read_network(path: Path, word_ids: Mapping[str, int]) -> Grammar:
     graph, *others = read_slf(path)
     if others:
         raise InputError(f"{path}: holds {len(others) + 1} networks, and a grammar is one")
-    if unknown := [word for word in graph.words if word not in word_ids]:
-        raise InputError(f"{path}: {len(unknown)} of its words are not in the dictionary: {unknown[:5]}")
+    unlisted = [word for word in graph.words if word not in word_ids]
+    # A lexicon with optional silence has no need of sentence marks.
+    if unknown := [word for word in unlisted if word.lower() not in SILENCE_NAMES]:
+        raise InputError(f"{path}: has words that are not in the dictionary: {listing(unknown)}")
     return _Determiniser(graph, word_ids).grammar()
 
 
@@ -34,7 +37,7 @@ class _Determiniser:
         self.silent: dict[int, list[tuple[int, float]]] = defaultdict(list)
         self.spoken: dict[int, list[tuple[int, int, float]]] = defaultdict(list)
         for link in graph.links:
-            if link.word is None:
+            if link.word is None or link.word not in word_ids:
                 self.silent[link.src].append((link.dst, link.lm))
             else:
                 self.spoken[link.src].append((word_ids[link.word], link.dst, link.lm))

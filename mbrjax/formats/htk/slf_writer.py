@@ -10,7 +10,7 @@ from mbrjax.formats.files import atomic_write
 from mbrjax.formats.htk.slf import NULL
 from mbrjax.formats.htk.strings import quote
 from mbrjax.lattice.build import build_lattice
-from mbrjax.lattice.lattice import NO_WORD, Lattice
+from mbrjax.lattice.lattice import NO_WORD, Lattice, Marks
 
 
 def write_slf(
@@ -22,9 +22,9 @@ def write_slf(
     acoustic_scale: float = 1.0,
     word_penalty: float = 0.0,
     period: float = 0.01,
-    model_name: Callable[[int, int], str] | None = None,
+    name_phones: Callable[[Marks], Sequence[str]] | None = None,
 ) -> None:
-    """Write words on links. `model_name(phone, hmm)` gives the names in d=, if the lattice has marks."""
+    """Write words on links. If the lattice has marks, `name_phones` gives their names for d=."""
     lattice = _one_word_into_each_node(lattice)
     scale = 1 / acoustic_scale
     lines = [
@@ -35,9 +35,9 @@ def write_slf(
         *(f"I={node} t={frame * period:.9g}" for node, frame in enumerate(lattice.node_frame.tolist())),
     ]
     divisions = [""] * lattice.num_arcs
-    if model_name and (marks := lattice.marks):
-        phones = zip(marks.phone.tolist(), marks.hmm.tolist(), marks.phone_length.tolist(), strict=True)
-        parts = [f"{model_name(phone, hmm)},{length * period:.9g}:" for phone, hmm, length in phones]
+    if name_phones and (marks := lattice.marks):
+        phones = zip(name_phones(marks), marks.phone_length.tolist(), strict=True)
+        parts = [f"{name},{length * period:.9g}:" for name, length in phones]
         rows = zip(marks.phone_offsets[:-1], marks.phone_offsets[1:], strict=True)
         divisions = [f" d={quote(':' + ''.join(parts[at:end]))}" if at < end else "" for at, end in rows]
     columns = lattice.src, lattice.dst, lattice.word, lattice.acoustic, lattice.lm, lattice.pronunciation

@@ -15,7 +15,13 @@ from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.likelihood import score_frames
 from mbrjax.errors import InputError
 from mbrjax.features.front_end import FrontEnd
-from mbrjax.formats.htk.companions import config_values, find_feature_settings, find_lexicon, find_names
+from mbrjax.formats.htk.companions import (
+    config_values,
+    find_dictionary,
+    find_feature_settings,
+    find_names,
+    with_optional_silence,
+)
 from mbrjax.formats.htk.features import FeatureTable, Segment, find_features
 from mbrjax.formats.htk.marks import align_phones, graph_of_labels, mark_phones, phones_of_links
 from mbrjax.formats.htk.mlf import Label, read_mlf_levels
@@ -66,8 +72,9 @@ class HtkSystem:
         self.path, self._files, self._config = path, files, config_values(path, files)
         self.models = read_mmf(path)
         names = find_names(path, self.models, files)
-        self.lexicon = find_lexicon(path, names, files)
-        entries = self.lexicon.pronunciations if self.lexicon else ()
+        self.dictionary = find_dictionary(path, names, files)  # as written, for networks that place silence
+        self.lexicon = self.dictionary and with_optional_silence(self.dictionary, names.silence)
+        entries = self.dictionary.pronunciations if self.dictionary else ()
         spellings = [entry.phones for entry in entries] + [(names.silence,)] * bool(names.silence)
         switches = {name: value in ("T", "TRUE") for name, value in self._config.items()}
         self.expansion = names.choose_expansion(spellings, switches)
