@@ -1,17 +1,24 @@
 """The maximum-likelihood update of Gaussian mixtures.
 
-It runs on the host: it removes Gaussians, and splitting adds them, so a jitted one would compile every time.
+The M step runs on the host: it removes Gaussians and splitting adds them, so it would compile every time.
 """
+
+from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from mbrjax.acoustic.gmm import Gmm
+from mbrjax.acoustic.pairs import accumulate_frames, plan_frames
 from mbrjax.acoustic.statistics import Statistics
+from mbrjax.parallel import thread_map
 
 MIN_VARIANCE = 1e-6  # the floor of a feature that never varies
 TINY_COUNT = 1e-10
+BATCH_FRAMES = 1 << 17
+
+AlignedFrames = tuple[Float[np.ndarray, "frames dim"], Int[np.ndarray, " frames"]]
 
 
 def make_gmm(
@@ -24,6 +31,33 @@ def make_gmm(
     order = np.argsort(state, kind="stable")
     put = jax.device_put([array[order].astype(np.float32) for array in (log_weight, mean, variance)])
     return Gmm(put[0], put[1], put[2], tuple(np.bincount(state).tolist()))
+
+
+def accumulate_alignments(gmm: Gmm, utterances: Iterable[AlignedFrames]) -> tuple[Statistics, float]:
+    """Return the E step's statistics and log-likelihood, from a stream of features with their states."""
+
+    def accumulate(batch: list[AlignedFrames]) -> tuple[Statistics, float]:
+        features, states = map(np.concatenate, zip(*batch, strict=True))
+        stats, total = accumulate_frames(gmm, plan_frames(gmm, features, np.arange(len(states)), states))
+        return stats, float(total)
+
+    results = thread_map(accumulate, _batches(utterances))
+    stats, total = next(results)
+    for more_stats, more in results:
+        stats, total = stats + more_stats, total + more
+    return stats, total
+
+
+def _batches(utterances: Iterable[AlignedFrames]) -> Iterator[list[AlignedFrames]]:
+    batch: list[AlignedFrames] = []
+    size = 0
+    for features, states in utterances:
+        if batch and size + len(states) > BATCH_FRAMES:
+            yield batch
+            batch, size = [], 0
+        batch.append((features, states))
+        size += len(states)
+    yield batch
 
 
 def ml_update(

@@ -10,10 +10,8 @@ from jaxtyping import Float, Int
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.hmm import HmmSet
 from mbrjax.acoustic.model import AcousticModel
-from mbrjax.acoustic.pairs import accumulate_frames, plan_frames
-from mbrjax.acoustic.statistics import Statistics
 from mbrjax.errors import InputError
-from mbrjax.estimate.ml import ml_update
+from mbrjax.estimate.ml import accumulate_alignments, ml_update
 from mbrjax.estimate.split import allocate_gaussians, split_gaussians
 from mbrjax.estimate.topology import allowed_transitions, estimate_transitions, num_steps, phones_of
 from mbrjax.estimate.tying import grow_tree, tie_hmms
@@ -27,7 +25,6 @@ from mbrjax.settings.ml import MlSettings
 
 logger = logging.getLogger(__name__)
 
-BATCH_FRAMES = 1 << 17
 SILENCE_SHARE = 2.0  # silence holds every kind of noise, so it gets more Gaussians than its count would give
 
 Features = Mapping[str, Float[np.ndarray, "frames dim"]]
@@ -40,6 +37,7 @@ class MlState:
 
     step: int = 0  # the number done
     model: AcousticModel | None = None
+    unaligned: tuple[str, ...] = ()  # the utterances that the latest step had to leave out
 
 
 Hook = Callable[[int, AcousticModel, Iterator[tuple[str, Int[np.ndarray, " frames"]]]], Gmm]
@@ -79,6 +77,9 @@ class MlTrainer:
         """Align, build a new tree if one is due, and re-estimate the transitions and the growing mixtures."""
         iteration, rng = self.schedule[state.step], np.random.default_rng(state.step)
         aligned = self._align(state.model, iteration, rng)
+        unaligned = tuple(name for name in iteration.utterances if name not in aligned)
+        level = logging.WARNING if iteration is self.schedule[-1] else logging.DEBUG
+        _report_unaligned(unaligned, len(iteration.utterances), level)
         transitions = estimate_transitions(self.units.count_transitions(aligned.values()), self.allowed)
         if iteration.states is not None:
             model = self._new_model(aligned, transitions, iteration.states)
@@ -87,7 +88,8 @@ class MlTrainer:
             model = replace(state.model, hmms=replace(state.model.hmms, log_transitions=transitions))
         if self.hook:
             model = replace(model, gmm=self.hook(state.step, model, self._frame_states(model.hmms, aligned)))
-        return MlState(state.step + 1, replace(model, gmm=self._fit(model, aligned, iteration, rng)))
+        gmm = self._fit(model, aligned, iteration, rng)
+        return MlState(state.step + 1, replace(model, gmm=gmm), unaligned)
 
     def _fit(
         self,
@@ -103,16 +105,13 @@ class MlTrainer:
             occupancy += np.bincount(self.units.states(hmms, runs.unit), runs.length, gmm.num_states)
         is_silence = np.isin(base_of_states(hmms), self.phones.base[self.phones.is_silence])
         share = occupancy**settings.occupancy_power * np.where(is_silence, SILENCE_SHARE, 1.0)
+        limit = occupancy / settings.min_gaussian_count
         for growth in iteration.growth:
-            total = round(gmm.num_states + growth * (iteration.gaussians - gmm.num_states))
-            sizes = allocate_gaussians(
-                np.array(gmm.sizes), share, occupancy / settings.min_gaussian_count, total
-            )
-            gmm = split_gaussians(gmm, sizes, rng)
-            stats, log_likelihood = self._accumulate(gmm, self._frame_states(hmms, aligned))
-            logger.debug(
-                "%d Gaussians: log-likelihood %.3f", gmm.num_gaussians, log_likelihood / occupancy.sum()
-            )
+            wanted = round(gmm.num_states + growth * (iteration.gaussians - gmm.num_states))
+            gmm = split_gaussians(gmm, allocate_gaussians(np.array(gmm.sizes), share, limit, wanted), rng)
+            frames = ((self.features[name], states) for name, states in self._frame_states(hmms, aligned))
+            stats, total = accumulate_alignments(gmm, frames)
+            logger.debug("%d Gaussians: log-likelihood %.3f", gmm.num_gaussians, total / occupancy.sum())
             gmm = ml_update(
                 gmm,
                 stats,
@@ -146,8 +145,6 @@ class MlTrainer:
                 raise InputError(
                     f"utterance {name!r} has {self.frames[name]} frames, but {runs.length.sum()} aligned"
                 )
-        level = logging.WARNING if iteration is self.schedule[-1] else logging.DEBUG
-        _report_unaligned([name for name in names if name not in aligned], len(names), level)
         return aligned
 
     def _runs_of(self, alignment: Lattice | None) -> Runs | None:
@@ -185,23 +182,6 @@ class MlTrainer:
     def _frame_states(self, hmms: HmmSet, aligned: Mapping[str, Runs]) -> Iterator[tuple[str, np.ndarray]]:
         for name, runs in aligned.items():
             yield name, np.repeat(self.units.states(hmms, runs.unit), runs.length)
-
-    def _accumulate(
-        self, gmm: Gmm, frame_states: Iterable[tuple[str, np.ndarray]]
-    ) -> tuple[Statistics, float]:
-        def accumulate(batch: list[tuple[str, np.ndarray]]) -> tuple[Statistics, float]:
-            features = np.concatenate([self.features[name] for name, _ in batch])
-            states = np.concatenate([states for _, states in batch])
-            stats, log_likelihood = accumulate_frames(
-                gmm, plan_frames(gmm, features, np.arange(len(states)), states, None)
-            )
-            return stats, float(log_likelihood)
-
-        results = thread_map(accumulate, _batches(frame_states))
-        total, total_log_likelihood = next(results)
-        for stats, log_likelihood in results:
-            total, total_log_likelihood = total + stats, total_log_likelihood + log_likelihood
-        return total, total_log_likelihood
 
     def _report_unseen(self, hmms: HmmSet, occupancy: Float[np.ndarray, " states"]) -> None:
         seen = base_of_states(hmms)[occupancy > 0]
@@ -262,15 +242,3 @@ def _checked_length(name: str, features: Features) -> int:
     if not np.isfinite(frames).all():
         raise InputError(f"the features of utterance {name!r} are not all finite")
     return len(frames)
-
-
-def _batches(frame_states: Iterable[tuple[str, np.ndarray]]) -> Iterator[list[tuple[str, np.ndarray]]]:
-    batch: list[tuple[str, np.ndarray]] = []
-    size = 0
-    for name, states in frame_states:
-        if batch and size + len(states) > BATCH_FRAMES:
-            yield batch
-            batch, size = [], 0
-        batch.append((name, states))
-        size += len(states)
-    yield batch

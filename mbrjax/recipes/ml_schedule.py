@@ -1,10 +1,11 @@
 """What each iteration of maximum-likelihood training does, on which utterances, and to what size."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from mbrjax.estimate.topology import SPEECH_STEPS
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.settings.ml import MlSettings
 
@@ -29,10 +30,15 @@ class Iteration:
     growth: tuple[float, ...]  # for each pass, how far to go from one Gaussian a state to that many
 
 
-def model_size(frames: int) -> tuple[int, int]:
-    """Return the states and Gaussians that suit this much speech."""
-    gaussians = 3200 * (frames / FRAMES_PER_HOUR) ** 0.75
-    return round(gaussians / 7.5), round(gaussians)
+def model_size(frames: int, num_phones: int, num_triphones: int) -> tuple[int, int]:
+    """Return the states and Gaussians that suit this much speech, with this many distinct triphones in it.
+
+    The constants fit held-out speakers of AN4 (half an hour, 100 words) and of LibriSpeech (3.5 hours). The
+    cap, which binds beyond that, follows common practice: 2,500 states for 10 hours and 6,300 for 100.
+    """
+    hours = frames / FRAMES_PER_HOUR
+    splits = min(6.5 * (hours * num_triphones) ** 0.5, 1000 * hours**0.4)
+    return SPEECH_STEPS * num_phones + round(splits), round(3500 * hours**0.75)
 
 
 def plan_iterations(
@@ -48,7 +54,8 @@ def plan_iterations(
     Only the last model sees every utterance: those before it serve just to align.
     """
     total = sum(frames.values())
-    states, gaussians = model_size(total)
+    variety = len(lexicon.phones), _count_triphones((transcripts[name] for name in frames), lexicon)
+    states, gaussians = model_size(total, *variety)
     gaussians = settings.gaussians or max(gaussians, settings.states or 0)
     states = settings.states or min(states, gaussians // 2)
     shortest_first = sorted(frames, key=lambda name: (frames[name], name))
@@ -82,11 +89,20 @@ def plan_iterations(
         size = 0, min(gaussians, MONOPHONE_GAUSSIANS)
         plan += stage("monophones", sample(MONOPHONE_FRAMES, short), size, *monophones)
         early_frames = min(max(EARLY_TREE_FRAMES, total // 4), total)
-        early_states, early_gaussians = model_size(early_frames)
+        early_states, early_gaussians = model_size(early_frames, *variety)
         size = min(states, early_states), min(gaussians, early_gaussians)
         for _ in range(settings.trees - 1):
             plan += stage("triphones", sample(early_frames, shortest_first), size, *triphones)
     return tuple(plan + stage("triphones", shortest_first, (states, gaussians), *triphones))
+
+
+def _count_triphones(transcripts: Iterable[Sequence[int]], lexicon: Lexicon) -> int:
+    spelling = {lexicon.word_ids[entry.word]: entry.phones for entry in lexicon.pronunciations}
+    triphones: set[tuple[str, str, str]] = set()
+    for words in transcripts:
+        phones = ["", *(phone for word in words for phone in spelling[word]), ""]
+        triphones.update(zip(phones, phones[1:], phones[2:], strict=False))
+    return len(triphones)
 
 
 def _phone_examples(

@@ -4,9 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.mixture import GaussianMixture
 
-from mbrjax.acoustic.pairs import accumulate_frames, plan_frames
 from mbrjax.acoustic.statistics import Statistics
-from mbrjax.estimate.ml import make_gmm, ml_update
+from mbrjax.estimate.ml import accumulate_alignments, make_gmm, ml_update
 from mbrjax.estimate.split import allocate_gaussians, split_gaussians
 
 
@@ -19,13 +18,14 @@ def random_gmm(rng, sizes, dim=3):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_three_passes_match_scikit_learn():
+def test_three_passes_match_scikit_learn(monkeypatch):
+    monkeypatch.setattr("mbrjax.estimate.ml.BATCH_FRAMES", 400)
     rng = np.random.default_rng(0)
     start = gmm = random_gmm(rng, (3, 1, 2))
     state = rng.integers(3, size=900)
     features = (rng.normal(size=(900, 3)) + rng.choice([-1.0, 1.0], (900, 1))).astype(np.float32)
     for _ in range(3):
-        stats, _ = accumulate_frames(gmm, plan_frames(gmm, features, np.arange(900), state))
+        stats, _ = accumulate_alignments(gmm, zip(np.split(features, 6), np.split(state, 6), strict=True))
         gmm = ml_update(gmm, stats, variance_floor=1e-9)
     for index, size in enumerate(gmm.sizes):
         own = gmm.state_of == index
