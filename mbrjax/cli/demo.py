@@ -8,7 +8,7 @@ from mbrjax.cli.options import add_settings, given_settings
 from mbrjax.recipes.config import load_config
 
 SYNTHETIC = "The speech is synthetic: these figures show that the stages work, and nothing more."
-SETTINGS: dict[str, float] = {}
+SETTINGS = {"mbr.iterations": 4}  # one held-out speaker says too few words to choose by
 
 logger = logging.getLogger(__name__)
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.model import AcousticModel
-from mbrjax.arrays import pad_like
 from mbrjax.errors import InputError
 from mbrjax.estimate.ebw import ebw_step
 from mbrjax.formats.native import Archive, read_value, write_archive, write_value
+from mbrjax.padding import pad_like
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.checkpoint import Checkpoints
 from mbrjax.recipes.progress import track

@@ -31,7 +31,7 @@ def _system_rows(results: Results) -> list[list[str]]:
 
 def _remarks(results: Results) -> list[str]:
     remarks = list(results.get("notes", []))
-    if change := results.get("change"):
+    if (change := results.get("change")) and results["iterations"]:
         low, high = change["interval"]
         verdict = ", so it is within chance" if low <= 0 <= high else ""
         remarks.append(
