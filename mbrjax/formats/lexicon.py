@@ -23,7 +23,8 @@ logger = logging.getLogger(__name__)
 Row = tuple[int, list[str]]  # a line's number and fields
 
 _COMMENT_MARKS = frozenset({"#", "##", ";;"})
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_NUMBER = re.compile(r"[-+]?([0-9]+([.,][0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_DECIMAL = re.compile(r"^\W*\d+[.,．]\d+\W*$")
 _OUTPUT = re.compile(r"\[.*]")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _DISAMBIGUATION = re.compile(r"#\d+")
@@ -57,6 +58,8 @@ def read_lexicon(path: PathLike, encoding: str | None = None) -> Lexicon:
             fields.pop()
         if not fields:
             raise InputError(f"{place}: the word {word[:80]!r} has no phones")
+        if stray := next(filter(_DECIMAL.search, fields), None):
+            raise InputError(f"{place}: {stray[:80]!r} is no phone; a word may have one number or four")
         phones = (_unescape(name, place) if _OCTAL.search(name) else name for name in fields)
         entries.append(Pronunciation(word, tuple(phones), log_prob))
     if unspoken:
@@ -109,7 +112,7 @@ def _without_comments(rows: list[Row]) -> list[Row]:
 def _pop_probability(fields: list[str], all_weighted: bool, place: str) -> float:
     if not fields or not _NUMBER.fullmatch(fields[0]) or (fields[0].isdigit() and not all_weighted):
         return 0.0
-    probability = float(fields.pop(0))
+    probability = float(fields.pop(0).replace(",", "."))
     if not 0 < probability <= 1:
         raise InputError(f"{place}: a pronunciation's probability must lie in (0, 1], not {probability:g}")
     if len(fields) > 3 and all(map(_NUMBER.fullmatch, fields[:3])) and not "".join(fields[:3]).isdigit():

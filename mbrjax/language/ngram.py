@@ -81,7 +81,7 @@ def renumber(model: NgramModel, words: Sequence[str], new_ids: Sequence[int]) ->
     """Move a model to another word list, dropping the n-grams of words whose new id is -1."""
     table = np.array(new_ids, np.int32)
     moved = (Ngrams(table[old.words], old.log_prob, old.log_backoff) for old in model.ngrams)
-    return NgramModel(tuple(words), tuple(new.take((new.words >= 0).all(axis=1)) for new in moved))
+    return NgramModel(tuple(words), tuple(new.take(new.words.min(axis=1) >= 0) for new in moved))
 
 
 def to_grammar(model: NgramModel, words: Sequence[str]) -> Grammar:

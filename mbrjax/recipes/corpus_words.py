@@ -17,10 +17,12 @@ from mbrjax.recipes import check
 
 def find_pronunciations(
     root: Path, path: PathLike | None, train: list[Utterance], model: NgramModel | None, findings: Findings
-) -> Lexicon:
+) -> Lexicon | None:
     """Return the given lexicon, or the corpus's own, or one of letters; with any Sphinx fillers."""
     if path := path or layout.find_lexicon(root):
         lexicon = read_lexicon(path)
+    elif not train:
+        return None
     else:
         findings.warnings.append(f"{root}: found no lexicon, so letters serve as phones; --lexicon names one")
         written = [word for each in train for word in (each.text or "").split()]

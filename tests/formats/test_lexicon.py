@@ -56,7 +56,12 @@ def test_each_spelling_and_each_truncation_of_it(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("a a\nb", "line 2: the word 'b' has no phones"), ("a 1.5 a", "line 1: .* not 1.5"), ("\n", "empty")],
+    [
+        ("a a\nb", "line 2: the word 'b' has no phones"),
+        ("a 1.5 a", "line 1: .* not 1.5"),
+        ("\n", "empty"),
+        ("a 0,5 0,25 a", "'0,25' is no phone"),
+    ],
 )
 def test_a_fault_is_placed(tmp_path, text, message):
     with pytest.raises(InputError, match=message):

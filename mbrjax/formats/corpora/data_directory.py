@@ -58,7 +58,7 @@ def _cut(
         try:
             recording, first, last, *rest = entry.split()
             start, end = float(first), float(last)
-            (channel,) = [int(field) for field in rest] or [None]
+            channel = int(" ".join(rest)) if rest else None
             if not math.isfinite(start + end):
                 raise ValueError
         except ValueError:

@@ -111,7 +111,7 @@ def read_set(path: Path, root: Path, findings: Findings, *, allow_pipes: bool = 
         utterances = read_audio_folder(path, findings)
     elif path.suffix == ".fileids":
         utterances = read_fileids(path, findings)
-    elif path.name.endswith((".json", ".jsonl", ".json.gz", ".jsonl.gz")):
+    elif path.name.lower().endswith((".json", ".jsonl", ".json.gz", ".jsonl.gz")):
         utterances = read_manifest(path, bases, findings, allow_pipes=allow_pipes)
     else:
         utterances = [Utterance(as_id(path.stem), as_id(path.stem), AudioSource(path))]

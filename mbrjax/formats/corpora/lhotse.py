@@ -63,7 +63,7 @@ Record = TypeVar("Record", bound=_Record)
 
 def manifest_kind(path: Path) -> str | None:
     """Return "supervisions", "cuts" or "recordings" for a file named as Lhotse's recipes name them."""
-    match = _MANIFEST.fullmatch(path.name)
+    match = _MANIFEST.fullmatch(path.name.lower())
     return match[1] if match else None
 
 
@@ -96,8 +96,8 @@ def _supervisions(path: Path) -> Iterator[tuple[_Supervision, _Recording | None]
         recordings = {recording.id: recording for recording in listed}
         yield from ((each, recordings.get(each.recording_id)) for each in _records(path, _Supervision))
     elif kind == "recordings":
-        for each in _records(path, _Recording):
-            yield _Supervision(id=each.id, recording_id=each.id, start=0, duration=0, channel=[]), each
+        for heard in _records(path, _Recording):
+            yield _Supervision(id=heard.id, recording_id=heard.id, start=0, duration=0, channel=[]), heard
     else:
         for cut in _records(path, _Cut):
             if cut.type not in ("MonoCut", "MultiCut", "Cut"):
