@@ -1,5 +1,7 @@
 """Add the reference's paths to a lattice, so that the truth is always among the competitors."""
 
+from typing import Any
+
 import numpy as np
 
 from mbrjax.lattice.build import build_lattice, concatenate_marks
@@ -27,10 +29,13 @@ def merge_reference(lattice: Lattice, reference: Lattice) -> Lattice:
         return lattice
     marks = concatenate_marks([lattice.marks, missing.marks]) if lattice.marks and missing.marks else None
     per_arc = ("src", "dst", "word", "acoustic", "lm", "pronunciation")
+    columns: dict[str, Any] = {
+        name: np.concatenate([getattr(lattice, name), getattr(missing, name)]) for name in per_arc
+    }
     return build_lattice(
         missing.node_frame,
-        *(np.concatenate([getattr(lattice, name), getattr(missing, name)]) for name in per_arc),
-        marks,
+        **columns,
+        marks=marks,
         start=0,
         finals=[lattice.num_nodes - 1],
         transitions_in_lm=lattice.transitions_in_lm,

@@ -10,12 +10,16 @@ from mbrjax.lattice.lattice import NO_WORD, Lattice
 
 
 def arc_scores(
-    lattice: Lattice, acoustic_scale: float, word_penalty: float = 0.0, lm_scale: float = 1.0
+    lattice: Lattice,
+    acoustic_scale: float,
+    word_penalty: float = 0.0,
+    lm_scale: float = 1.0,
+    dtype: type = np.float64,
 ) -> Float[np.ndarray, " arcs"]:
     """Return each arc's log score. `lm_scale` also scales pronunciations; the penalty is taken off words."""
-    language = lattice.lm.astype(np.float64) + lattice.pronunciation
-    scores = acoustic_scale * lattice.acoustic.astype(np.float64) + lm_scale * language
-    return scores - word_penalty * (lattice.word != NO_WORD)
+    language = np.add(lattice.lm, lattice.pronunciation, dtype=dtype)
+    scores = np.multiply(acoustic_scale, lattice.acoustic, dtype=dtype) + lm_scale * language
+    return np.where(lattice.word == NO_WORD, scores, scores - word_penalty)
 
 
 def forward_scores(

@@ -29,17 +29,19 @@ def rescore(
     acoustic_scale: float = 0.1,
     word_penalty: float = 0.0,
     beam: float = np.inf,
+    labels: Int[np.ndarray, " arcs"] | None = None,
 ) -> Lattice | None:
     """Return the paths that the grammar accepts, with its scores as `lm`, or None if there are none.
 
     A node is split into a copy for each grammar state that reaches it. With no beam that is exact. A finite
-    beam also prunes while expanding, judging the rest of each path by its old scores.
+    beam also prunes while expanding, judging the rest of each path by its old scores. `labels` are the
+    arcs' words as the grammar numbers them, if that differs; NO_WORD leaves the grammar's state as it is.
     """
-    bare = replace(lattice, marks=None)
+    bare, labels = replace(lattice, marks=None), lattice.word if labels is None else labels
     search_beam, histories = beam + BEAM_MARGIN, MAX_HISTORIES if beam < np.inf else grammar.num_states
-    expansion = _expand(bare, grammar, acoustic_scale, word_penalty, search_beam, histories)
+    expansion = _expand(bare, labels, grammar, acoustic_scale, word_penalty, search_beam, histories)
     if expansion is None and beam < np.inf:  # the old scores may have led only to paths that are rejected
-        expansion = _expand(bare, grammar, acoustic_scale, word_penalty, np.inf, histories)
+        expansion = _expand(bare, labels, grammar, acoustic_scale, word_penalty, np.inf, histories)
     if expansion is None:
         return None
     expanded, old_arc = expansion
@@ -48,12 +50,18 @@ def rescore(
 
 
 def _expand(
-    lattice: Lattice, grammar: Grammar, scale: float, penalty: float, beam: float, histories: int
+    lattice: Lattice,
+    labels: Int[np.ndarray, " arcs"],
+    grammar: Grammar,
+    scale: float,
+    penalty: float,
+    beam: float,
+    histories: int,
 ) -> tuple[Lattice, Int[np.ndarray, " new_arcs"]] | None:
     """Return the composition, which still has dead ends, and the old arc behind each of its arcs."""
     ahead = backward_scores(lattice, arc_scores(lattice, scale, penalty))
     other_scores = arc_scores(replace(lattice, lm=np.zeros_like(lattice.lm)), scale, penalty)
-    graph = arc_offsets(lattice), lattice.dst.astype(np.int32), lattice.word.astype(np.int32)
+    graph = arc_offsets(lattice), lattice.dst.astype(np.int32), labels.astype(np.int32)
     acceptor = (
         *(grammar.arc_offsets, grammar.word, grammar.log_prob, grammar.next_state),
         *(grammar.backoff_state, grammar.log_backoff, grammar.log_final),

@@ -7,6 +7,7 @@ from typing import TypeVar
 import kaldialign
 
 Word = TypeVar("Word", str, int)
+Alignment = list[tuple[Word | None, Word | None]]  # None stands opposite a deleted or an inserted word
 
 
 @dataclass(frozen=True)
@@ -41,15 +42,20 @@ class ErrorCounts:
 
 def count_errors(reference: Sequence[Word], hypothesis: Sequence[Word]) -> ErrorCounts:
     """Count the fewest edits that turn the reference into the hypothesis. Case matters."""
-    counts = kaldialign.edit_distance(reference, hypothesis)
-    return ErrorCounts(len(reference), counts["sub"], counts["del"], counts["ins"])
+    return tally(aligned_words(reference, hypothesis))
 
 
-def aligned_words(
-    reference: Sequence[Word], hypothesis: Sequence[Word]
-) -> list[tuple[Word | None, Word | None]]:
-    """Pair reference words with hypothesis words. None stands opposite a deleted or an inserted word."""
-    words = [None, *dict.fromkeys([*reference, *hypothesis])]
-    number = {word: index for index, word in enumerate(words)}
+def tally(alignment: Alignment[Word]) -> ErrorCounts:
+    """Count the errors of words that are already aligned."""
+    deletions = sum(recognised is None for _, recognised in alignment)
+    insertions = sum(spoken is None for spoken, _ in alignment)
+    errors = sum(spoken != recognised for spoken, recognised in alignment)
+    return ErrorCounts(len(alignment) - insertions, errors - deletions - insertions, deletions, insertions)
+
+
+def aligned_words(reference: Sequence[Word], hypothesis: Sequence[Word]) -> Alignment[Word]:
+    """Pair reference words with hypothesis words."""
+    number = {word: index for index, word in enumerate(dict.fromkeys([*reference, *hypothesis]), 1)}
+    words = [None, *number]
     pairs = kaldialign.align([number[word] for word in reference], [number[word] for word in hypothesis], 0)
     return [(words[spoken], words[recognised]) for spoken, recognised in pairs]
