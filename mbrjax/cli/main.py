@@ -20,6 +20,7 @@ COMMANDS = {
     "run": "from a corpus to an MBR-trained recogniser and its error rates",
     "decode": "recognise audio files",
     "train": "MBR-train a model on given features and lattices",
+    "reestimate": "one Baum-Welch pass over an HTK model, as HERest makes",
     "align": "align transcripts to audio",
     "check": "list the problems of a corpus",
     "score": "count word errors, and compare two systems",

@@ -20,7 +20,8 @@ HELP = {
     "cmvn": "their CMVN statistics",
     "transforms": "their fMLLR transforms: an archive, or a folder of trans.*",
 }
-ALIASES = {"lexicon": ["--dictionary"], "transcripts": ["--text"]}
+SEARCH_FILES = tuple(name for name in HELP if name not in ("transcripts", "words"))  # for decode and align
+ALIASES = {"lexicon": ["--dictionary"]}
 
 
 def add_system_files(parser: argparse.ArgumentParser, *names: str) -> None:

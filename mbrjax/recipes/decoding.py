@@ -5,24 +5,29 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from mbrjax.acoustic.gmm import Gmm
+from mbrjax.acoustic.hmm import HmmSet
 from mbrjax.acoustic.likelihood import score_frames
-from mbrjax.language.ngram import prune, to_grammar
+from mbrjax.language.lexicon import Lexicon
+from mbrjax.language.ngram import NgramModel, prune, to_grammar
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.paths import best_path
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.corpus import printed_words
 from mbrjax.recipes.recogniser import Recogniser
 from mbrjax.search.decoder import Decoder
+from mbrjax.settings.search import SearchSettings
 
 MAX_GRAPH_NGRAMS = 500_000  # a larger LM is pruned for the search, and rescores the lattices whole
 
 
 def make_decoder(recogniser: Recogniser) -> Decoder:
-    lm, words = recogniser.lm, recogniser.lexicon.words
+    return ngram_decoder(recogniser.model.hmms, recogniser.lexicon, recogniser.lm, recogniser.search)
+
+
+def ngram_decoder(hmms: HmmSet, lexicon: Lexicon, lm: NgramModel, search: SearchSettings) -> Decoder:
     smaller = prune(lm, MAX_GRAPH_NGRAMS)
-    search_grammar = None if smaller is lm else to_grammar(smaller, words)
-    hmms, grammar = recogniser.model.hmms, to_grammar(lm, words)
-    return Decoder(hmms, recogniser.lexicon, grammar, recogniser.search, search_grammar)
+    search_grammar = None if smaller is lm else to_grammar(smaller, lexicon.words)
+    return Decoder(hmms, lexicon, to_grammar(lm, lexicon.words), search, search_grammar)
 
 
 def decode_frames(decoder: Decoder, gmm: Gmm, features: np.ndarray) -> Lattice | None:

@@ -146,6 +146,7 @@ class FeatureTable(Mapping[str, np.ndarray]):
     kind: Kind
     dim: int
     windows: tuple[int, int, int] = (2, 2, 2)  # of the first, second and third differences
+    period: float = 0.01  # seconds a frame
 
     def __len__(self) -> int:
         return len(self.segments)

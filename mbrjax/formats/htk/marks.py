@@ -93,8 +93,9 @@ def mark_phones(
     rows, counts, log_tee = list[tuple[int, int, int, int]](), [], np.zeros(len(phones))
     for index, (link, timed) in enumerate(zip(graph.links, phones, strict=True)):
         start, end, before = frames[link.src], frames[link.dst], len(rows)
-        edges = [start, *(start + round(time / period) for time in accumulate(time for _, time in timed))]
-        if edges[-1] != end:
+        times = accumulate((seconds for _, seconds in timed), initial=graph.times[link.src])
+        edges = [round(time / period) for time in times]
+        if (edges[0], edges[-1]) != (start, end):
             raise InputError(
                 f"{graph.where}: the phones of {link.word!r} end at frame {edges[-1]}, not {end}"
             )

@@ -113,7 +113,7 @@ class HtkSystem:
                         )
         if unsupported := sorted(self._config.keys() & {"CMEANDIR", "VARSCALEDIR", "MATTRANFN"}):
             raise InputError(f"the config's {unsupported[0]} is not supported; apply it first with HCopy")
-        return FeatureTable(segments, self.models.kind, self.models.dim, (first, second, third))
+        return FeatureTable(segments, self.models.kind, self.models.dim, (first, second, third), self.period)
 
     def _window(self, name: str) -> int:
         text = self._config.get(name, "2")
@@ -168,15 +168,14 @@ class HtkSystem:
                     path = align_phones([label.name for label in phones], self.htk, features)
         else:
             lexicon = self._require_lexicon("labels that are words")
-            spelt = self._speller.match(
-                " ".join(word.name for word in words if not self._is_silence(word.name))
-            )
+            needed = (word.name for word in words if not (lexicon.silence and self._is_silence(word.name)))
+            spelt = self._speller.match(" ".join(needed))
             if unknown := [word for word in spelt if word not in lexicon.word_ids]:
                 raise UnusableUtterance("word not in the dictionary", f"{where}: {listing(unknown)}")
             path = self._aligner.align(self.model.gmm, features, [lexicon.word_ids[word] for word in spelt])
         if path is None:
             raise UnusableUtterance("labels would not align", f"{where}: the labels would not align")
-        return path
+        return self._without_silent_words(path)
 
     def save(self, gmm: Gmm, folder: Path) -> Path:
         write_mmf_as_read(folder / self.path.name, self.htk.updated(gmm))

@@ -1,0 +1,48 @@
+"""mbrjax align: the times of each word and phone, as CTM files and Praat TextGrids."""
+
+import argparse
+from pathlib import Path
+
+from mbrjax.cli.options import add_settings, read_settings
+from mbrjax.cli.process import printable
+from mbrjax.cli.systems import SEARCH_FILES, add_system_files, read_system_files
+from mbrjax.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--model", type=Path, required=True, metavar="PATH", help="such as exp/mbr, final.mdl or hmmdefs"
+    )
+    speech = parser.add_mutually_exclusive_group(required=True)
+    speech.add_argument("--corpus", type=Path, metavar="PATH", help="transcribed audio, or one audio file")
+    speech.add_argument("--features", nargs="+", metavar="FILE", help="in the model's toolkit's format")
+    parser.add_argument(
+        "--transcripts", "--text", type=Path, metavar="FILE", help="text, trn or MLF, if not the corpus's own"
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the CTMs and TextGrids")
+    parser.add_argument("--allow-pipes", action="store_true", help="run the commands in a wav.scp")
+    add_system_files(parser, *SEARCH_FILES)
+    add_settings(parser, ["data"], config_file=False)
+
+
+def run(args: argparse.Namespace) -> None:
+    max_skipped = read_settings(args).data.max_skipped
+    if args.features and not args.transcripts:
+        raise InputError("--features needs --transcripts")
+
+    from mbrjax.recipes.align import align_speech, read_texts
+    from mbrjax.recipes.corpus import load_utterances
+    from mbrjax.recipes.speech import Speech, lexicon_of
+    from mbrjax.recipes.systems import load_system
+
+    files = read_system_files(args)
+    speech = Speech(load_system(args.model, files))
+    lexicon = lexicon_of(speech.system, files)
+    utterances = load_utterances(args.corpus, allow_pipes=args.allow_pipes) if args.corpus else ()
+    own_texts = {each.id: each.text for each in utterances if each.text is not None}
+    texts = read_texts(args.transcripts) if args.transcripts else own_texts
+    features = speech.from_tables(args.features) if args.features else speech.from_audio(utterances)
+    count = align_speech(speech, features, texts, lexicon, args.out, max_skipped)
+    if speech.skipped:
+        print("skipped:", ", ".join(f"{len(names)} ({reason})" for reason, names in speech.skipped.items()))
+    print(printable(f"Aligned {count} utterances: see words.ctm, phones.ctm and textgrids in {args.out}"))

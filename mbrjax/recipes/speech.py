@@ -1,0 +1,100 @@
+"""What decoding and alignment take from any toolkit's system: its lexicon, and features of given speech."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mbrjax.errors import InputError
+from mbrjax.features.front_end import FrontEnd
+from mbrjax.formats.audio import audio_info
+from mbrjax.formats.corpora.utterance import Utterance
+from mbrjax.formats.detect import detect
+from mbrjax.formats.lexicon import read_lexicon
+from mbrjax.formats.system import System, SystemFiles, UnusableUtterance
+from mbrjax.language.lexicon import Lexicon
+from mbrjax.language.vocabulary import complete_lexicon
+from mbrjax.recipes.front_end import extract_features
+from mbrjax.recipes.systems import OwnSystem
+
+logger = logging.getLogger(__name__)
+
+
+def lexicon_of(system: System, files: SystemFiles) -> Lexicon:
+    """Return the system's lexicon. Another toolkit's system has read `files.lexicon` by itself."""
+    if isinstance(system, OwnSystem) and files.lexicon:
+        given = replace(read_lexicon(files.lexicon), silence=system.lexicon and system.lexicon.silence)
+        return complete_lexicon(given, has_unknown_speech=False)
+    if system.lexicon is None:
+        raise InputError("found no lexicon with the model; give one with --lexicon")
+    return system.lexicon
+
+
+class Speech:
+    """Yields features that the model can score. Utterances with none are logged, and listed by reason."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.skipped: dict[str, list[str]] = {}
+        self.period = 0.01  # seconds a frame, in what was last yielded
+
+    def skip(self, name: str, reason: str, detail: object = "") -> None:
+        self.skipped.setdefault(reason, []).append(name)
+        logger.error("%s", detail or f"{name}: {reason}")
+
+    def from_audio(self, utterances: Sequence[Utterance]) -> Iterator[tuple[str, np.ndarray]]:
+        rates = {}
+        for utterance in utterances:
+            try:
+                rates[utterance.id] = audio_info(utterance.audio)[0]
+            except InputError as error:
+                self.skip(utterance.id, "unreadable audio", error)
+        if rates:
+            front_end = self._front_end(min(rates.values()))
+            self.period = front_end.frame_seconds
+            yield from extract_features(front_end, [each for each in utterances if each.id in rates])
+
+    def _front_end(self, rate: int) -> FrontEnd:
+        front_end, dim = self.system.front_end, self.system.model.gmm.dim
+        if front_end is None:
+            raise InputError("to take audio, this model needs its features' settings; give --feature-config")
+        if front_end.settings.sample_rate is None:  # as HCopy does
+            logger.info("the config has no SOURCERATE, so the model is taken to be for %d Hz audio", rate)
+            front_end = replace(front_end, settings=replace(front_end.settings, sample_rate=rate))
+        if front_end.dim != dim:
+            raise InputError(f"the feature config gives dimension {front_end.dim}, and the model has {dim}")
+        return front_end
+
+    def from_tables(self, sources: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
+        table, dim = self.system.features(sources), self.system.model.gmm.dim
+        self.period = getattr(table, "period", self.period)
+        for name in table:
+            try:
+                features = table[name]
+            except UnusableUtterance as fault:
+                self.skip(name, fault.reason, fault)
+                continue
+            if features.shape[1] != dim:
+                raise InputError(
+                    f"{name}: its features have dimension {features.shape[1]}, and the model {dim}"
+                )
+            if np.isfinite(features).all():
+                yield name, features
+            else:
+                self.skip(name, "features that are not finite")
+
+
+def is_feature_source(name: str) -> bool:
+    """Tell a table, list, folder or file of features from audio, and from what is neither."""
+    if name.startswith(("ark:", "scp:", "ark,", "scp,")) or Path(name).is_dir():
+        return True
+    try:
+        audio_info(name)
+    except InputError:
+        try:
+            return Path(name).suffix in (".scp", ".lst", ".list") or detect(Path(name)).kind == "features"
+        except InputError:
+            return False
+    return False
