@@ -18,6 +18,7 @@ from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.likelihood import quadratic_form
 from mbrjax.acoustic.statistics import Statistics
 from mbrjax.arrays import LOG_ZERO, offsets_of, ranges, row_of_items
+from mbrjax.padding import pad_rows
 
 BLOCK_FRAMES = 32
 SLICE_GAUSSIANS = 16
@@ -30,6 +31,7 @@ class Tiles(struct.PyTreeNode):
     """Planned pairs. Values of pairs are flat arrays with a *slot* for each entry of `frame`."""
 
     frame: Int[Array, "tiles block"]
+    state: Int[Array, " tiles"]
     slice: Int[Array, " tiles"]
     rank: Int[Array, " tiles"]  # among the tiles of its block; the one of rank 0 holds the block's slots
     count: Int[Array, ""]  # of the tiles that are not padding
@@ -83,16 +85,10 @@ def plan_tiles(
     rank = (tile - first_tile[tile_state]) % slices[tile_state]
     frames = np.zeros((len(tile), BLOCK_FRAMES), np.int32)
     frames.flat[slot] = frame
-    fields = frames[tile - rank], first_slice[tile_state] + rank, rank
+    rank = rank.astype(np.int32)
+    fields = frames[tile - rank], tile_state, first_slice[tile_state] + rank, rank
     capacity = len(tile) + -len(tile) % CHUNK_TILES
-    return Tiles(*(pad_rows(field, capacity) for field in fields), np.int32(len(tile))), slot
-
-
-def pad_rows(array: np.ndarray, rows: int) -> np.ndarray:
-    """Append rows of zeros."""
-    padded = np.zeros((rows, *array.shape[1:]), array.dtype)
-    padded[: len(array)] = array
-    return padded
+    return Tiles(*(pad_rows(field, capacity, 0) for field in fields), np.array(len(tile), np.int32)), slot
 
 
 def _fold_chunks(
@@ -182,7 +178,7 @@ def pair_statistics(
 
 
 class FrameBatch(struct.PyTreeNode):
-    """Weighted pairs, as alignments give them. It serves any GMM with the mixture sizes it was planned for."""
+    """Weighted pairs, as alignments give them, planned for one set of mixture sizes."""
 
     features: Float[Array, "frames dim"]
     tiles: Tiles
@@ -204,7 +200,7 @@ def plan_frames(
     tiles, slot = plan_tiles(gmm, frame, state)
     num_frames = _power_of_two(len(features), 1 << 15)
     capacity = _power_of_two(max(len(tiles.slice), 2 * num_frames // BLOCK_FRAMES), CHUNK_TILES)
-    tiles = jax.tree.map(lambda field: pad_rows(field, capacity) if field.ndim else field, tiles)
+    tiles = jax.tree.map(lambda field: pad_rows(field, capacity), tiles)
     slot_weight = np.zeros(capacity * BLOCK_FRAMES, gmm.mean.dtype)
     slot_weight[slot] = 1 if weight is None else weight
     return FrameBatch(pad_rows(features.astype(gmm.mean.dtype, copy=False), num_frames), tiles, slot_weight)

@@ -35,8 +35,9 @@ class Statistics(Additive):
     def zeros(cls, gmm: Gmm) -> "Statistics":
         return cls(jnp.zeros_like(gmm.log_weight), jnp.zeros_like(gmm.mean), jnp.zeros_like(gmm.mean))
 
-    def scaled(self, factor: Float[Array, " gaussians"]) -> "Statistics":
-        return Statistics(factor * self.count, factor[:, None] * self.first, factor[:, None] * self.second)
+    def scaled(self, factor: Float[Array, " gaussians"] | float) -> "Statistics":
+        column = jnp.asarray(factor)[..., None]
+        return Statistics(factor * self.count, column * self.first, column * self.second)
 
     def shifted(self, shift: Float[Array, "gaussians dim"]) -> "Statistics":
         """Return the moments about μ + shift. With `shift = -gmm.mean` they are the raw moments."""

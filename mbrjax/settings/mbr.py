@@ -29,13 +29,9 @@ class MbrSettings:
     error: Error = "snfe"  # how a label's error is approximated; levenshtein samples whole paths
     level: Level = "phone"  # the labels that are compared
     word_positions: bool = False  # whether phones differ by their place in the word
-    silence: Silence = (
-        "phone"  # a hypothesised silence is a phone, matches any silence, is wrong, or is right
-    )
+    silence: Silence = "phone"  # a hypothesised silence: a phone, like any silence, wrong, or right
     error_scale: Annotated[float, Gt(0)] | None = None  # auto: the phone level's risk over this level's
-    word_weight: Annotated[float, Gt(0)] | None = (
-        None  # of word against phone errors, at the sensitive levels
-    )
+    word_weight: Annotated[float, Gt(0)] | None = None  # of word errors, at the two sensitive levels
     boost: Annotated[float, Ge(0)] = 0.1  # bmmi adds this times its error to a path's score
     samples: Annotated[int, Ge(2)] = 16  # paths drawn from each lattice for the Levenshtein risk
     seed: Annotated[int, Ge(0)] = 0  # of those draws
@@ -65,5 +61,7 @@ class MbrSettings:
             raise InputError("mbr.split = transition needs mbr.boundaries = held")
         if self.error == "levenshtein" and self.criterion == "bmmi":
             raise InputError("mbr.criterion = bmmi needs an error for each arc, which levenshtein is not")
+        if self.error in ("levenshtein", "amsnfe") and self.silence != "phone":
+            raise InputError(f"mbr.error = {self.error} needs mbr.silence = phone")
         if self.level in MIXED_LEVELS and self.error in ("bae", "amsnfe", "levenshtein"):
             raise InputError(f"mbr.level = {self.level} needs mbr.error = snfe, fe, rnfe or hnfe")
