@@ -25,7 +25,13 @@ def run(args: argparse.Namespace) -> None:
     from mbrjax.recipes.run import run_recipe
     from mbrjax.recipes.stages import open_output
 
-    corpus = load_corpus(args.corpus, lexicon=args.lexicon, lm=args.lm, allow_pipes=args.allow_pipes)
+    corpus = load_corpus(
+        args.corpus,
+        lexicon=args.lexicon,
+        lm=args.lm,
+        allow_pipes=args.allow_pipes,
+        max_skipped=config.data.max_skipped,
+    )
     with open_output(args.out) as stages:
         results = run_recipe(
             corpus, config, stages, args.out, title=f"mbrjax on {args.corpus.resolve().name}"

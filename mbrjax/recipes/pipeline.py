@@ -9,7 +9,7 @@ import numpy as np
 
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.features.front_end import FrontEnd
-from mbrjax.features.transforms import Moments, typical_speaker
+from mbrjax.features.transforms import Moments
 from mbrjax.formats.audio import AudioSource
 from mbrjax.formats.native import Archive, archive_writer, read_value, write_archive, write_value
 from mbrjax.language.kneser_ney import estimate_ngrams
@@ -47,7 +47,7 @@ class Speech:
     utterances: tuple[Utterance, ...]
     features: Mapping[str, np.ndarray]
     front_end: FrontEnd
-    typical_speaker: Moments
+    moments: Mapping[str, Moments]  # each speaker's, by which the features were normalised
 
     @property
     def ids(self) -> list[str]:
@@ -78,12 +78,12 @@ class Pipeline:
             moments: dict[str, Moments] = {}
             features = extract_features(front_end, utterances, moments=moments)
             write_archive(folder / "features.mbrjax", "features", track(features, name, len(utterances)))
-            write_value(folder / "moments.mbrjax", "moments", typical_speaker(moments.values()))
+            write_archive(folder / "speakers.mbrjax", "moments", moments.items())
 
         audio = [(each.id, each.speaker, _audio_stamp(each.audio)) for each in utterances]
-        stage = self.stages.run(name, (front_end, audio), build)
+        stage = self.stages.run(name, (audio, front_end), build)
         features = Archive(stage.folder / "features.mbrjax", "features", np.ndarray)
-        moments = read_value(stage.folder / "moments.mbrjax", "moments", Moments)
+        moments = Archive(stage.folder / "speakers.mbrjax", "moments", Moments)
         return Speech(stage.key, tuple(utterances), features, front_end, moments)
 
     def language_model(self, utterances: Sequence[Utterance], order: int = LM_ORDER) -> NgramModel:

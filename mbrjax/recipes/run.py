@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mbrjax.features.front_end import FrontEnd
+from mbrjax.features.transforms import typical_speaker
 from mbrjax.formats.files import atomic_directory, atomic_write
 from mbrjax.recipes.config import Config, format_config
 from mbrjax.recipes.corpus import Corpus, reference_words
@@ -43,7 +44,9 @@ def run_recipe(
     results["notes"] = [*notes, *results["notes"]]
     results["models"] = {name: _describe(recogniser) for name, recogniser in outcome.systems.items()}
 
-    deployed = replace(front_end, prior=train.typical_speaker)  # so that a lone short file is normalised well
+    deployed = replace(
+        front_end, prior=typical_speaker(train.moments.values())
+    )  # so that a lone short file is normalised well
     for name, recogniser in outcome.systems.items():
         _write_system(out / name, replace(recogniser, front_end=deployed), hypotheses[name])
     _write_words(out / "ref.txt", references)
