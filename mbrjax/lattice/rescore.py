@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from jaxtyping import Int
@@ -13,8 +14,9 @@ from mbrjax.lattice.lattice import NO_WORD, Lattice
 from mbrjax.lattice.paths import arc_offsets, arc_scores, backward_scores
 from mbrjax.lattice.prune import surviving_arcs
 
-BEAM_MARGIN = 6.0  # added while expanding, since the old scores only estimate what is still to come
+BEAM_MARGIN = 6.0  # added while expanding, since what is still to come is only estimated
 MAX_HISTORIES = 64  # copies of one node under a finite beam: this bounds the work when scores are flat
+UNLIKELY = -30.0  # the estimate for an arc that its best history does not allow
 REJECTED = LOG_ZERO / 2
 
 # A new arc's integer fields. BEFORE links the new arcs that wait at one old node; DST stays -1 if pruned.
@@ -34,14 +36,22 @@ def rescore(
     """Return the paths that the grammar accepts, with its scores as `lm`, or None if there are none.
 
     A node is split into a copy for each grammar state that reaches it. With no beam that is exact. A finite
-    beam also prunes while expanding, judging the rest of each path by its old scores. `labels` are the
-    arcs' words as the grammar numbers them, if that differs; NO_WORD leaves the grammar's state as it is.
+    beam also prunes while expanding. The old scores may be too rough to guide that, so a first pass scores
+    each arc after its best history alone. `labels` are the arcs' words as the grammar numbers them, if that
+    differs; NO_WORD leaves the grammar's state as it is.
     """
     bare, labels = replace(lattice, marks=None), lattice.word if labels is None else labels
-    search_beam, histories = beam + BEAM_MARGIN, MAX_HISTORIES if beam < np.inf else grammar.num_states
-    expansion = _expand(bare, labels, grammar, acoustic_scale, word_penalty, search_beam, histories)
-    if expansion is None and beam < np.inf:  # the old scores may have led only to paths that are rejected
-        expansion = _expand(bare, labels, grammar, acoustic_scale, word_penalty, np.inf, histories)
+    expand = partial(_expand, labels=labels, grammar=grammar, scale=acoustic_scale, penalty=word_penalty)
+    if beam == np.inf:
+        expansion = expand(bare, beam=beam, histories=grammar.num_states)
+    else:
+        if first_pass := expand(bare, beam=np.inf, histories=1):
+            estimate = np.full_like(lattice.lm, UNLIKELY)
+            estimate[first_pass[1]] = first_pass[0].lm
+            bare = replace(bare, lm=estimate)
+        expansion = expand(bare, beam=beam + BEAM_MARGIN, histories=MAX_HISTORIES)
+        # The estimates may have led only to paths that are rejected.
+        expansion = expansion or expand(bare, beam=np.inf, histories=MAX_HISTORIES)
     if expansion is None:
         return None
     expanded, old_arc = expansion
@@ -113,7 +123,7 @@ def _compose(
 ) -> int:
     """Fill `arcs` and `values`, old node by old node. Return how many there are, or -1 if they overflow.
 
-    A node's `promise` is its best new forward score plus its old backward score. The beam hangs from the
+    A node's `promise` is its best forward score plus its estimated backward score. The beam hangs from the
     best promise among the nodes not yet expanded, since every path must pass through one of those.
     """
     last = len(ahead) - 1
@@ -121,12 +131,14 @@ def _compose(
     copies = 1
     copy_state[0], copy_forward[0], promise[0] = start, 0.0, ahead[0]
     for node in range(last + 1):
-        if leader < node:
-            leader = node
-            for later in range(node, furthest + 1):
+        floor = promise[leader] - beam - ahead[node] if beam < math.inf else -math.inf
+        if (
+            leader == node < last
+        ):  # its own arcs may all fall short of its promise, and must not be held to it
+            leader += 1
+            for later in range(leader, furthest + 1):
                 if promise[later] > promise[leader]:
                     leader = later
-        floor = promise[leader] - beam - ahead[node] if beam < math.inf else -math.inf
 
         arc = waiting[node]
         while arc >= 0:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import kaldialign
 
@@ -55,7 +55,7 @@ def tally(alignment: Alignment[Word]) -> ErrorCounts:
 
 def aligned_words(reference: Sequence[Word], hypothesis: Sequence[Word]) -> Alignment[Word]:
     """Pair reference words with hypothesis words."""
-    number = {word: index for index, word in enumerate(dict.fromkeys([*reference, *hypothesis]), 1)}
-    words = [None, *number]
+    words: list[Any] = [None, *dict.fromkeys([*reference, *hypothesis])]
+    number: dict[Any, int] = {word: index for index, word in enumerate(words)}
     pairs = kaldialign.align([number[word] for word in reference], [number[word] for word in hypothesis], 0)
     return [(words[spoken], words[recognised]) for spoken, recognised in pairs]

@@ -70,10 +70,10 @@ def test_every_accepted_path_gets_the_grammars_score(seed):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_beam_gives_the_pruned_composition_though_the_old_scores_drift(seed):
+def test_a_beam_gives_the_pruned_composition_though_the_old_scores_mislead(seed):
     rng = np.random.default_rng(seed)
     lattice = random_lattice(rng, nodes=200, extra_arcs=600)
-    lattice = replace(lattice, lm=np.zeros_like(lattice.lm))
+    lattice = replace(lattice, lm=20 * lattice.lm)
     grammar = random_grammar(rng, states=20, complete=True)
     whole = rescore(lattice, grammar)
     wanted = prune(whole, arc_scores(whole, 0.3, 0.5), 3.0)
