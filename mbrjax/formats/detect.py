@@ -41,7 +41,7 @@ _KALDI_ENTRIES = {  # as they begin after a key and its space
     "vectors": rb"\0B[FD]V |[ \t]*\[[ \t]*" + _NUMBER + rb"\s",
     "alignments": rb"\0B\x04",
     "lattices": re.escape(FST_MAGIC)
-    + rb"|[ \t]*[\r\n](?:\s+\S+[ \t]*[\r\n])*\n?\d+(?:[ \t]+\d+){0,3}[ \t]+[-+\w.]+,",
+    + rb"|[ \t]*\w*[\r\n](?:\s++\S++[ \t]*[\r\n])*\s*+\d+(?:[ \t]+\d+){0,3}[ \t]+[-+\w.]+,",
 }
 _OUR_KINDS = {"acoustic": "model", "training-lattices": "lattices"}
 _TEXT_MARKS = {
@@ -81,6 +81,12 @@ def detect(name: PathLike) -> FileKind:
             return FileKind("audio" if is_waveform else "features", HTK)
         raise InputError(f"{path}: this binary file is of no kind that mbrjax knows")
     return found or _text_kind(path)
+
+
+def model_file(path: Path) -> Path:
+    """Let the folder of another toolkit's model, or HTK's `macros`, stand for the model's file."""
+    path = path.parent if path.name == "macros" and path.with_name("hmmdefs").is_file() else path
+    return next((path / name for name in ("final.mdl", "hmmdefs") if (path / name).is_file()), path)
 
 
 def _folder_kind(folder: Path) -> FileKind:

@@ -15,7 +15,7 @@ from mbrjax.settings.features import FeatureSettings
 logger = logging.getLogger(__name__)
 
 # Options that are one of our settings under another name.
-_KALDI_NAMES = {
+KALDI_NAMES = {
     "sample-frequency": "sample_rate",
     "dither": "dither",
     "frame-length": "frame_length_ms",
@@ -153,7 +153,7 @@ def _kaldi_settings(options: _Options, kind: str) -> dict[str, Any]:
         "c0": not energy,
         "energy": energy,
         "normalise": "mean",
-        **options.take_settings(_KALDI_NAMES),
+        **options.take_settings(KALDI_NAMES),
     }
     for name in list(options.left):
         if name not in _KALDI_WITHOUT_EFFECT:

@@ -10,17 +10,12 @@ import numpy as np
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.errors import InputError
-from mbrjax.formats.detect import HTK, KALDI, detect
+from mbrjax.formats.detect import HTK, KALDI, detect, model_file
 from mbrjax.formats.features import open_features
 from mbrjax.formats.files import atomic_directory
 from mbrjax.formats.native import Archive, archive_kind, read_value, write_value
 from mbrjax.formats.system import System, SystemFiles, UnusableUtterance, ViewedMapping
 from mbrjax.lattice.lattice import Lattice
-
-
-def model_file(path: Path) -> Path:
-    """Let the folder of another toolkit's model stand for its file."""
-    return next((path / name for name in ("final.mdl", "hmmdefs") if (path / name).is_file()), path)
 
 
 def load_system(path: Path, files: SystemFiles | None = None) -> System:
@@ -55,10 +50,10 @@ class OwnSystem:
         return _joined([open_features(source) for source in sources])
 
     def lattices(self, sources: Sequence[str]) -> Iterator[tuple[str, Lattice]]:
-        return (entry for source in sources for entry in _lattices(Path(source), "lattice").items())
+        return (entry for source in sources for entry in own_lattices(Path(source)).items())
 
     def alignments(self, sources: Sequence[str]) -> Mapping[str, Lattice]:
-        return _joined([_lattices(Path(source), "reference") for source in sources])
+        return _joined([own_lattices(Path(source), "reference") for source in sources])
 
     def mark_lattice(self, lattice: Lattice, features: np.ndarray) -> Lattice:
         hmms, marks = self.model.hmms, lattice.marks
@@ -94,7 +89,7 @@ def _joined(tables: Sequence[Mapping[str, Any]]) -> Mapping[str, Any]:
     return ViewedMapping(owners, lambda key, table: table[key])
 
 
-def _lattices(path: Path, part: str) -> Mapping[str, Lattice]:
+def own_lattices(path: Path, part: str = "lattice") -> Mapping[str, Lattice]:
     """Open an archive of lattices, or take one part of each entry of an archive of training lattices."""
     if archive_kind(path) != "training-lattices":
         return Archive(path, "lattices", Lattice)

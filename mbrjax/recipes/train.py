@@ -2,14 +2,15 @@
 
 import logging
 import re
+import time
 from collections import defaultdict, deque
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
 from mbrjax.errors import InputError
+from mbrjax.formats.detect import model_file
 from mbrjax.formats.kaldi.tables import locate, table_files
 from mbrjax.formats.system import SystemFiles
 from mbrjax.formats.text import read_lines
@@ -18,7 +19,7 @@ from mbrjax.recipes.examples import ExampleReader, Sources
 from mbrjax.recipes.mbr import MbrTraining
 from mbrjax.recipes.results import stage_results
 from mbrjax.recipes.stages import file_stamp, open_output, write_json
-from mbrjax.recipes.systems import load_system, model_file
+from mbrjax.recipes.systems import load_system
 from mbrjax.settings.mbr import MIXED_LEVELS
 
 DEFAULT_ITERATIONS = 4  # nothing is decoded here, so the number cannot be chosen on held-out speech
@@ -56,7 +57,7 @@ def train_model(
     return results
 
 
-def _stamps(model: Path, sources: Sources, files: SystemFiles) -> Iterator[tuple[str, int, int]]:
+def _stamps(model: Path, sources: Sources, files: SystemFiles) -> list[tuple[str, int, int]]:
     """Identify every file that a stored plan may depend on."""
     named = [path for part in astuple(sources) for path, _ in table_files(part)]
     named += [path for path in astuple(files) if isinstance(path, Path)]
@@ -67,4 +68,5 @@ def _stamps(model: Path, sources: Sources, files: SystemFiles) -> Iterator[tuple
         with suppress(InputError):  # its reader will say what is wrong
             listed = {match[1] for _, line in read_lines(script) if (match := _LISTED_FILE.search(line))}
             paths.update(locate(Path(name), script) for name in listed)
-    return (file_stamp(path) for path in paths if path.is_file())
+    pipes = [(str(path), 0, time.time_ns()) for path in paths if path.is_fifo()]  # never the same twice
+    return pipes + [file_stamp(path) for path in paths if path.is_file()]

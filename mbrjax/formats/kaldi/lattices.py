@@ -1,5 +1,7 @@
 """Kaldi's lattice archives: `CompactLattice` and `Lattice`, in OpenFst's binary and text forms."""
 
+import logging
+import re
 import struct
 from dataclasses import dataclass
 
@@ -8,6 +10,8 @@ from jaxtyping import Float, Int
 
 from mbrjax.arrays import offsets_of, ranges
 from mbrjax.formats.kaldi.stream import Reader, spell
+
+logger = logging.getLogger(__name__)
 
 FST_MAGIC = struct.pack("<i", 2125659606)
 FINAL = -1
@@ -122,8 +126,11 @@ def _find_weights(
 
 
 def _read_text(reader: Reader) -> KaldiLattice:
-    if reader.binary or reader.line().strip():
-        raise reader.error("expected a lattice")
+    after_key = reader.line().split()
+    if reader.binary or len(after_key) > 1:
+        raise reader.error("expected a lattice, which in text begins on the line after its key")
+    if after_key:  # TheanoLM allows a space in a key
+        logger.warning("%s: the second word of the key is ignored", reader.source)
     rows = list(iter(lambda: reader.line().split(), []))
     compact = not any(
         len(row) == 5 or (len(row) > 1 and row[-1].count(b",") != 2 and len(row) != 3) for row in rows
@@ -143,8 +150,9 @@ def _read_text(reader: Reader) -> KaldiLattice:
     src, dst, word = reader.parse(numbers, np.int32).reshape(-1, 3).T.copy()
     if (src < 0).any():
         raise reader.error("a lattice's state has a negative number")
-    if rows and reader.position == len(reader.data) and not (dst == FINAL).any():
-        raise reader.error("the file ends before the lattice's final state, so it seems truncated")
+    is_closed = re.search(rb"\n[ \t\r]*\n\Z", reader.data[max(reader.position - 80, 0) : reader.position])
+    if reader.at_end() and not is_closed and not (rows and np.isin(dst[dst != FINAL], src).all()):
+        raise reader.error("the file is truncated: it ends inside a lattice")
     # Numbering the states afresh keeps a wild number from deciding the size of any array.
     used = np.unique(np.concatenate([src, dst[dst != FINAL]]))
     src = np.searchsorted(used, src).astype(np.int32)

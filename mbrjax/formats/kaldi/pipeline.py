@@ -41,7 +41,7 @@ def read_front_end(folder: Path, statics: FeatureSettings) -> FrontEnd:
     if (folder / "final.mat").is_file():
         left, right = _options(folder / "splice_opts", {"left-context": 4, "right-context": 4})
         settings = replace(settings, deltas=0, splice_left=left, splice_right=right)
-        return FrontEnd(settings, read_matrix(folder / "final.mat"))
+        return FrontEnd(settings, np.atleast_2d(read_matrix(folder / "final.mat")))
     order, window = _options(folder / "delta_opts", {"delta-order": 2, "delta-window": 2})
     return FrontEnd(replace(settings, deltas=order, delta_window=window, acceleration_window=window))
 

@@ -167,7 +167,10 @@ class Table(Mapping[str, Value]):
 def read_alignment(reader: Reader) -> np.ndarray:
     """Read the integers of one entry, such as an utterance's transition-ids."""
     if reader.binary:
-        return reader.integers(reader.integer())
+        values = reader.integers(reader.integer())
+        if reader.skip(b"\4"):  # a further number, where a key is due
+            raise reader.error("these seem to be posteriors, which are not supported")
+        return values
     return reader.parse(reader.line().split(), np.int32)
 
 
@@ -206,8 +209,12 @@ def write_archive(
 
 
 def read_matrix(path: PathLike) -> np.ndarray:
-    """Read a file of one matrix, such as `final.mat` or global CMVN statistics."""
-    return open_object(path).matrix()
+    """Read a file of one matrix or vector, such as `final.mat` or global CMVN statistics."""
+    reader = open_object(path)
+    values = reader.reals()
+    if not reader.at_end():
+        raise reader.error("more follows the matrix; accumulators and the like are not supported")
+    return values
 
 
 def write_matrix(path: PathLike, matrix: np.ndarray, binary: bool = True) -> None:
