@@ -7,8 +7,14 @@ from pathlib import Path
 from mbrjax.cli.options import add_settings, given_settings
 from mbrjax.recipes.config import load_config
 
-SYNTHETIC = "The speech is synthetic: these figures show that the stages work, and nothing more."
-SETTINGS = {"mbr.iterations": 4}  # one held-out speaker says too few words to choose by
+SYNTHETIC = "The speech is synthetic and the model is kept small: these figures only show the stages at work."
+SETTINGS = {
+    "ml.gaussians": 200,
+    "ml.trees": 1,
+    "ml.monophone_iterations": 8,
+    "tuning.share": 0.18,
+    "tuning.max_iterations": 4,
+}
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
         if not (args.out / "corpus").exists():
             logger.info("writing a synthetic corpus to %s", args.out / "corpus")
             with atomic_directory(args.out / "corpus") as folder:
-                write_demo_corpus(folder)
+                write_demo_corpus(folder, train_speakers=24, test_speakers=10)
         corpus = load_corpus(args.out / "corpus")
         results = run_recipe(corpus, config, stages, args.out, title="mbrjax demo", notes=[SYNTHETIC])
     print_results(results, args.out)

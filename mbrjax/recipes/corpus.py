@@ -4,14 +4,13 @@ import hashlib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from pathlib import Path
 
 from mbrjax.errors import InputError
 from mbrjax.formats.arpa import read_arpa
 from mbrjax.formats.corpora import layout
 from mbrjax.formats.corpora.utterance import Findings, Utterance
-from mbrjax.formats.files import PathLike, file_errors
+from mbrjax.formats.files import PathLike
 from mbrjax.formats.text import fallback_encoding
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
@@ -35,33 +34,6 @@ class Corpus:
     sample_rate: int
     seconds: Mapping[str, float] = field(default_factory=dict)  # by utterance
     skipped: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # ids, by reason
-
-    @cached_property
-    def fingerprints(self) -> dict[str, str]:
-        """A digest of each part, for telling when stored work is stale. Audio counts by size and date."""
-        lexicon, ngrams = self.lexicon, self.lm.ngrams if self.lm else ()
-        scores = (a.tobytes() for each in ngrams for a in (each.words, each.log_prob, each.log_backoff))
-        return {
-            "train": _digest(map(_identity, self.train)),
-            "test": _digest(map(_identity, self.test)),
-            "lexicon": _digest([lexicon.pronunciations, lexicon.silence, lexicon.unknown, lexicon.outputs]),
-            "lm": _digest([self.lm and self.lm.words, _digest(scores)]),
-        }
-
-
-def _identity(utterance: Utterance) -> tuple[object, ...]:
-    audio = utterance.audio
-    with file_errors(audio.path):
-        status = audio.path.stat()
-    content = audio.command or (status.st_size, status.st_mtime_ns)
-    return utterance.id, utterance.speaker, utterance.words, content, audio.start, audio.end, audio.channel
-
-
-def _digest(items: Iterable[object]) -> str:
-    digest = hashlib.sha256()
-    for item in items:
-        digest.update(item if isinstance(item, bytes) else repr(item).encode())
-    return digest.hexdigest()[:16]
 
 
 def load_corpus(
@@ -163,7 +135,7 @@ def hold_out_speakers(
     is_lone = len({each.speaker for each in utterances}) == 1
     groups = [each.id if is_lone else each.speaker for each in utterances]
     sizes, wanted = Counter(groups), share * len(utterances)
-    shuffled, held = sorted(sizes, key=lambda group: _digest([group])), set()
+    shuffled, held = sorted(sizes, key=lambda group: hashlib.sha256(repr(group).encode()).digest()), set()
     for group in shuffled:
         if sizes[group] < 2 * wanted:  # taking it brings the total nearer
             held.add(group)

@@ -1,6 +1,5 @@
 import gzip
 import json
-import shutil
 import sys
 import unicodedata
 from contextlib import suppress
@@ -181,18 +180,6 @@ def test_several_test_sets_are_named(tmp_path):
     build(tmp_path, sets={"data/train": TRAIN, "data/test_a": SETS["test"], "data/test_b": SETS["test"]})
     with pytest.raises(InputError, match="could be the test set"):
         load_corpus(tmp_path)
-
-
-def test_fingerprints_follow_their_own_part_alone(tmp_path):
-    before = load_corpus(build(tmp_path / "here")).fingerprints
-    root = shutil.move(tmp_path / "here", tmp_path / "there")
-    assert load_corpus(root).fingerprints == before
-    record(root / "my audio/d0.wav", seconds=0.6)
-    put(root / "my.arpa", ARPA)
-    assert [part for part, key in load_corpus(root).fingerprints.items() if key != before[part]] == [
-        "test",
-        "lm",
-    ]
 
 
 def test_mixed_rates_take_the_lowest_common_one(tmp_path, caplog):
