@@ -42,7 +42,7 @@ def _byte_order(head: bytes, size: int) -> str | None:
 
 
 def _sphinx_byte_order(head: bytes, size: int) -> str | None:
-    orders = "<>" if len(head) > 4 else ""
+    orders = {"<", ">"}.difference(_byte_order(head, size) or "") if len(head) > 4 else set()
     return next((order for order in orders if 4 + 4 * struct.unpack_from(order + "i", head)[0] == size), None)
 
 
