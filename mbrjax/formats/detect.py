@@ -11,6 +11,7 @@ from mbrjax.errors import InputError
 from mbrjax.formats.files import GZIP_MAGIC, PathLike, file_errors, read_bytes
 from mbrjax.formats.htk.features import looks_like_features
 from mbrjax.formats.htk.mmf_reader import looks_like_mmf
+from mbrjax.formats.htk.slf import looks_like_slf
 from mbrjax.formats.kaldi.lattices import FST_MAGIC
 from mbrjax.formats.kaldi.stream import Source
 from mbrjax.formats.kaldi.tables import script_places, split_specifier, table_files
@@ -47,9 +48,6 @@ _OUR_KINDS = {"acoustic": "model", "training-lattices": "lattices"}
 _TEXT_MARKS = {
     FileKind("transcripts", "mlf"): r"\A\s*#!MLF!#",
     FileKind("lm", "arpa"): r"^[ \t]*\\(?:data\\|1-grams:)\s*$",
-    FileKind(
-        "lattices", HTK
-    ): r"\A(?:\s*+#.*\n)*\s*(?:VERSION|V|UTTERANCE|U|SUBLAT|NODES|N|base|lm\w+|start)=",
     FileKind("tree", HTK): r"\A\s*(?:QS\s+\S+\s+\{|\S+\[\d+\]\s*\n\s*[{\"])",
     FileKind("manifest", "lhotse"): r"\A\s*\[?\s*\{\s*\"",
     FileKind("feature settings", KALDI): r"\A(?:\s*+#.*\n)*\s*--[a-z][\w-]*(?:=|\s*$)",
@@ -134,6 +132,7 @@ def _is_text(head: bytes) -> bool:
 
 def _marked_kind(head: bytes, path: Path) -> FileKind | None:
     """Recognise the files that may be binary."""
+    head = head.removeprefix(codecs.BOM_UTF8)
     if re.match(_AUDIO, head, re.DOTALL):
         return FileKind("audio", "audio")
     if looks_like_mmf(head):
@@ -158,6 +157,8 @@ def _text_kind(path: Path) -> FileKind:
     text = read_text(path)[: 16 * HEAD_BYTES]
     if found := _marked_kind(text.encode(), path):  # it may have been hidden by its encoding
         return found
+    if looks_like_slf(text):
+        return FileKind("lattices", HTK)
     for kind, pattern in _TEXT_MARKS.items():
         if re.search(pattern, text, re.MULTILINE):
             return kind

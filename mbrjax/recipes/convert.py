@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import soundfile
@@ -65,9 +66,7 @@ class Request:
 
     @property
     def into_folder(self) -> bool:
-        return self.target.is_dir() or not (
-            self.target.suffix or self.target.name.lower() in _FORMAT_OF_ENDING
-        )
+        return self.target.is_dir() or not (self.target.suffix or self.target.name in ("hmmdefs", "MMF"))
 
     def choose(self, *formats: str) -> str:
         """Return the format to write, which must be one of these."""
@@ -123,9 +122,11 @@ def _model(request: Request) -> None:
     to, target, source = request.choose(KALDI, HTK, OURS), request.target, model_file(request.path)
     if to == request.source_format != OURS:
         target = target / source.name if target.is_dir() else target
-        stored = read_model(source) if to == KALDI else read_mmf(source)
-        write = write_model if to == KALDI else write_mmf
-        write(target, stored if request.binary is None else replace(stored, binary=request.binary))  # type: ignore[arg-type]
+        form: dict[str, Any] = {} if request.binary is None else {"binary": request.binary}
+        if to == KALDI:
+            write_model(target, replace(read_model(source), **form))
+        else:
+            write_mmf(target, replace(read_mmf(source), **form))
         return
     from mbrjax.formats.htk.export import export_model as export_to_htk
     from mbrjax.formats.kaldi.export import export_model as export_to_kaldi
@@ -228,7 +229,7 @@ def _lexicon(request: Request) -> None:
     if to == OURS:
         native.write_value(request.target, "lexicon", lexicon)
     else:
-        write_lexicon(request.target, lexicon, to)  # type: ignore[arg-type]
+        write_lexicon(request.target, lexicon, cast(Any, to))
 
 
 def _transcripts(request: Request) -> None:

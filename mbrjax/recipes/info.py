@@ -126,8 +126,8 @@ def _lattices(name: str, format_name: str, words: Path | None, acoustic_scale: f
             found.append((graph.num_nodes, graph.num_arcs, [spelt[word] for word in path]))
     else:
         found = [(one.num_nodes, one.num_arcs, best_words(one)) for one in own_lattices(Path(name)).values()]
-    nodes, arcs, paths = ([entry[column] for entry in found] for column in range(3))
-    return {"entries": len(found), "nodes": sum(nodes), "arcs": sum(arcs), "best_paths": paths}  # type: ignore[arg-type]
+    nodes, arcs, paths = zip(*found, strict=True) if found else ((), (), ())
+    return {"entries": len(found), "nodes": sum(nodes), "arcs": sum(arcs), "best_paths": list(paths)}
 
 
 def _language_model(name: str, format_name: str) -> Facts:

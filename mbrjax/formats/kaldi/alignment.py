@@ -192,7 +192,7 @@ def _cut_into_words(graph: _Graph, table: IdTable, rules: WordRules, num_frames:
             elif size or labelled:
                 cut, taken = phone_starts[size], int(labelled)
                 rest = ids[cut:num_ids], words[taken:num_words]
-                key = _hash(_hash(state + 1 << 32, rest[0]) + 1, rest[1])
+                key = _hash(_hash(int(state + 1) << 32, rest[0]) + 1, rest[1])
                 if key not in node_of:
                     node_of[key] = len(unread)
                     nodes = _with_room(nodes, len(unread) + 1)

@@ -50,9 +50,9 @@ def _runs(table: IdTable, keys: np.ndarray, ids: np.ndarray, starts: np.ndarray,
     phone_key, last_seen_in = np.empty(len(ids), np.int64), np.full(len(keys), -1, np.int32)
     phones = runs = 0
     for arc in range(len(starts)):
-        start = np.int64(starts[arc])
+        start = starts[arc]
         while start < ends[arc]:
-            end = phone_end(state, loops, exits, ids, start, np.int64(ends[arc]))
+            end = phone_end(state, loops, exits, ids, start, ends[arc])
             key, previous = 0, -1
             for at in range(start, end):
                 current = state[ids[at]]
@@ -128,7 +128,9 @@ class HmmIndex:
 
     def marks(self, ids: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> Marks:
         """Mark arcs whose transition-ids, `ids[start:end]`, are whole phones."""
-        phone_offsets, keys, run_offsets, run_id, length = _runs(self.table, self._keys, ids, starts, ends)
+        phone_offsets, keys, run_offsets, run_id, length = _runs(
+            self.table, self._keys, ids, starts.astype(np.int64), ends.astype(np.int64)
+        )
         state = self.table.state[run_id]
         phone = self._phone[state[run_offsets[:-1]]]
         if (np.repeat(phone, np.diff(run_offsets)) != self._phone[state]).any():

@@ -111,7 +111,9 @@ def _find_weights(
     """
     left = (len(reader.data) - reader.position) // 4 * 4
     words = memoryview(reader.data)[reader.position : reader.position + left].cast("I")
-    states, weights, at = [], [], 0
+    states: list[int] = []
+    weights: list[int] = []
+    at = 0
     if num_states < 0:
         raise IndexError
     for _ in range(num_states):
@@ -155,13 +157,11 @@ def _read_text(reader: Reader) -> KaldiLattice:
         raise reader.error("the file is truncated: it ends inside a lattice")
     # Numbering the states afresh keeps a wild number from deciding the size of any array.
     used = np.unique(np.concatenate([src, dst[dst != FINAL]]))
-    src = np.searchsorted(used, src).astype(np.int32)
-    dst = np.where(dst == FINAL, FINAL, np.searchsorted(used, dst)).astype(np.int32)
     return KaldiLattice(
-        start=int(src[0]) if rows else FINAL,
+        start=int((used < src[0]).sum()) if rows else FINAL,
         num_states=len(used),
-        src=src,
-        dst=dst,
+        src=used.searchsorted(np.asarray(src)).astype(np.int32),
+        dst=np.where(dst == FINAL, FINAL, used.searchsorted(dst)).astype(np.int32),
         word=word,
         costs=reader.parse(costs, np.float32).reshape(-1, 2),
         id_offsets=offsets_of(np.array([len(string) for string in strings], np.int32)),

@@ -33,8 +33,8 @@ class KaldiModel:
     def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the log weights, the means and the variances, in float32."""
         log_weight = np.log(self.weight, out=np.full_like(self.weight, LOG_ZERO), where=self.weight > 0)
-        moments = log_weight, self.mean_times_precision / self.precision, 1 / self.precision
-        return tuple(array.astype(np.float32) for array in moments)  # type: ignore[return-value]
+        mean, variance = self.mean_times_precision / self.precision, 1 / self.precision
+        return log_weight.astype(np.float32), mean.astype(np.float32), variance.astype(np.float32)
 
     def with_moments(self, log_weight: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> "KaldiModel":
         """Return the model with new Gaussians. Unchanged ones keep their bits, which dividing would round."""

@@ -211,8 +211,16 @@ class Reader:
 
 
 def spell(values: ArrayLike) -> list[str]:
-    """Return the shortest decimals that read back as the same numbers."""
-    return [text.removesuffix(".0") for text in np.ravel(values).astype(str).tolist()]
+    """Return Kaldi's seven digits, or more where those would not read back as the same number."""
+    flat = np.ravel(values)
+    if flat.dtype.kind != "f":
+        return list(map(str, flat.tolist()))
+    texts = [f"{value:.7g}" for value in flat.tolist()]
+    with np.errstate(over="ignore"):
+        inexact = np.flatnonzero(np.array(list(map(float, texts)), flat.dtype) != flat)
+    for index in inexact:
+        texts[index] = str(flat[index])
+    return texts
 
 
 class Writer:

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from mbrjax.acoustic.gmm import Gmm
@@ -131,7 +132,8 @@ class KaldiSystem:
     def model(self) -> AcousticModel:
         """With no tree, this has the HMMs of the lattices and alignments that have been marked so far."""
         if self._model is None or self._tree is None:
-            gmm = Gmm(*self.stored.moments(), self.stored.sizes)  # type: ignore[arg-type, call-arg]
+            log_weight, mean, variance = jax.device_put(self.stored.moments())
+            gmm = Gmm(log_weight, mean, variance, self.stored.sizes)
             self._model = AcousticModel(gmm, self._hmms.hmm_set(), self._tree)
         return self._model
 

@@ -1,11 +1,13 @@
 """Kaldi's tables: archives of keyed objects, and the scripts (scp) that point into them."""
 
 import glob
+import logging
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -16,6 +18,8 @@ from mbrjax.formats.kaldi.stream import BINARY_MARK, SIZED_INT, Reader, Source, 
 from mbrjax.formats.system import UnusableUtterance
 from mbrjax.formats.text import decode_text, read_lines
 
+logger = logging.getLogger(__name__)
+
 Value = TypeVar("Value")
 Specifiers = PathLike | Sequence[PathLike]
 
@@ -23,9 +27,9 @@ _OPTION = r"(?:ark|scp|b|t|n?o|n?p|n?s|n?cs|n?f|bg)"
 _PREFIX = re.compile(rf"({_OPTION}(?:,\s*{_OPTION})*):(.*)", re.DOTALL)
 _PLAIN_COPY = re.compile(r"\s*(?:gunzip -c|gzip -[cd]{2}|zcat|cat) ([^|<>;&$`]+)\|\s*")
 _TARGET = re.compile(r"(.+?)(?::(\d{1,18}))?(?:\[([^\[\]]*)\])?")
-_RANGE = re.compile(r"(?:(\d+):(\d+)|:)(?:,(?:(\d+):(\d+)|:))?")
+_RANGE = re.compile(r"(?:(\d{1,9}):(\d{1,9})|:)(?:,(?:(\d{1,9}):(\d{1,9})|:))?")
 _SCRIPT_LINE = re.compile(rb"\s*\S+[ \t]+(?![-+\d \t]*([\r\n]|\Z))[^\[\0\xd6\s][^\0\r\n]*([\r\n]|\Z)")
-_ROWS_PAST_THE_END = 2  # Kaldi lets a range overrun by this much, since segment times are rounded
+_OVERRUN = 3  # Kaldi lets a range pass the last row by this much, since segment times are rounded
 
 
 class Place(NamedTuple):
@@ -43,7 +47,7 @@ def split_specifier(specifier: PathLike) -> tuple[set[str], str]:
 def table_files(specifiers: Specifiers) -> list[tuple[Path, bool]]:
     """Expand prefixes and wildcards into files, each with whether it is a script."""
     files = []
-    for specifier in [specifiers] if isinstance(specifiers, str | Path) else specifiers:  # type: ignore[union-attr]
+    for specifier in [specifiers] if isinstance(specifiers, str | os.PathLike) else specifiers:
         options, name = split_specifier(specifier)
         copied = _PLAIN_COPY.fullmatch(name)  # recipes write "ark:gunzip -c lat.*.gz|"; we read the files
         if name.rstrip().endswith("|") and not copied:
@@ -101,13 +105,15 @@ def _read_place(source: Source, place: Place, read: Callable[[Reader], Value]) -
     if match is None or not isinstance(value, np.ndarray) or (match[3] and value.ndim < 2):
         raise reader.error(f"[{place.rows_and_columns}] is not a range of this entry")
     spans = []
-    for first, last, size, slack in zip(
-        match.groups()[::2], match.groups()[1::2], value.shape, (_ROWS_PAST_THE_END, 0), strict=False
-    ):
-        if first and not int(first) <= int(last) < size + slack:
+    for first, last, size in zip(match.groups()[::2], match.groups()[1::2], value.shape, strict=False):
+        if first and not (int(first) < size and int(first) <= int(last) < size + _OVERRUN):
             raise reader.error(f"the range [{place.rows_and_columns}] lies outside {value.shape}")
+        if first and int(last) >= size:
+            logger.warning(
+                "%s: the range [%s] is cut to fit %s", place.path, place.rows_and_columns, value.shape
+            )
         spans.append(slice(int(first), int(last) + 1) if first else slice(None))
-    return value[tuple(spans)]  # type: ignore[return-value]
+    return cast(Value, value[tuple(spans)])
 
 
 def _scan(source: Source, read: Callable[[Reader], Value]) -> Iterator[tuple[str, Place, Value]]:

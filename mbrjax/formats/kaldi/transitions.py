@@ -146,7 +146,8 @@ def _write_binary_topology(writer: Writer, topology: Topology) -> None:
     for entry in topology.entries:
         writer.integer(len(entry))
         for state in entry:
-            writer.integer(*state[: 1 if topology.is_hmm else 2], len(state.transitions))  # type: ignore[arg-type]
+            classes = [state.pdf_class] + [state.self_loop_pdf_class] * (not topology.is_hmm)
+            writer.integer(*classes, len(state.transitions))
             for to, probability in state.transitions:
                 writer.integer(to)
                 writer.real(probability)

@@ -75,7 +75,8 @@ def to_decision_tree(tree: KaldiTree, topology: Topology) -> DecisionTree:
     rows = {values: [phone_id in values for phone_id in [*ids, EDGE_ID]] for values in set(sets)}
     number = {values: index for index, values in enumerate(rows)}
     table = np.array(list(rows.values()))[[number[values] for values in sets]]
-    return DecisionTree(root, np.int32(asks), table, np.int32(yes), np.int32(no), np.int32(states))  # type: ignore[arg-type]
+    asked, if_yes, if_no, state = np.array([asks, yes, no, states], np.int32)
+    return DecisionTree(root, asked, table, if_yes, if_no, state)
 
 
 def random_keys(count: int) -> Int[np.ndarray, " count"]:
@@ -112,8 +113,8 @@ def tabulate(tree: DecisionTree) -> Tying:
         (lefts, left), (rights, right) = (
             _alike(tree.members[nodes[tree.asks[nodes] == side]][:, speaks_for], keys) for side in (0, 2)
         )
-        grid = np.broadcast_arrays(speaks_for[lefts, None], phone, speaks_for[rights])
-        grids.append(np.stack(grid, axis=-1).reshape(-1, 3))
+        columns = np.broadcast_arrays(speaks_for[lefts, None], phone, speaks_for[rights])
+        grids.append(np.stack(columns, axis=-1).reshape(-1, 3))
         groups.append((left, right))
     triphones = np.concatenate(grids)
     states = np.stack([tree.lookup(triphones, step) for step in range(num_steps)], axis=1)
