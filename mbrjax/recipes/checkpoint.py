@@ -2,6 +2,8 @@
 
 import json
 import logging
+import os
+import re
 import shutil
 import zlib
 from collections.abc import Sequence
@@ -44,7 +46,8 @@ class Checkpoints(Generic[State]):
         try:
             _checkpointer().save(self.folder / str(step), tree, force=True)
         except ValueError as error:  # how TensorStore reports a failed write
-            cause = "No space left on device" if "No space left" in str(error) else str(error).splitlines()[0]
+            code = re.search(r"(?:OS error |os_error_code=')(\d+)", str(error))
+            cause = os.strerror(int(code[1])) if code else str(error).splitlines()[0]
             raise OSError(f"{self.folder}: cannot write checkpoint {step}: {cause}") from error
         (self.folder / str(step) / CHECKSUMS).write_bytes(_checksums(self.folder / str(step)))
         for old in self.steps()[: -self._keep] if self._keep else []:
