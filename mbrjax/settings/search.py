@@ -11,7 +11,7 @@ class SearchSettings:
     """Beams and penalties are in the language model's natural-log units, as Kaldi's are."""
 
     lm_weight: Annotated[float, Gt(0)] = 12.0  # acoustic scores are divided by it
-    word_penalty: float = 0.7  # taken off a path's score for each word
+    word_penalty: float = 1.2  # taken off a path's score for each word
     beam: Annotated[float, Gt(0)] = 13.0
     max_active: Annotated[int, Gt(0)] = 4000  # HMMs at one frame
     lattice_beam: Annotated[float, Ge(0)] = 6.0
