@@ -50,7 +50,7 @@ class Recognition:
             grammar = read_network(network, lexicon.word_ids)
             self.decoder = Decoder(system.model.hmms, lexicon, grammar, replace(search, **changes))
         else:
-            if (ngrams := read_arpa(lm) if lm else own and own.lm) is None:
+            if (ngrams := read_arpa(lm) if lm else own.lm if own else None) is None:
                 raise InputError(f"{model}: give an ARPA file with --lm, or a word network with --grammar")
             if lm or files.lexicon:
                 if lexicon.silence is not None:  # it takes the place of sentence marks

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
+import jax
 import numpy as np
 
 from mbrjax.acoustic.likelihood import score_frames
@@ -41,7 +42,7 @@ class Reestimation:
         gmm, hmms = self.model.acoustic.gmm, self.model.acoustic.hmms
         self.examples = np.zeros(len(hmms.states), np.int64)
         self.transitions = np.zeros(hmms.log_transitions.shape)
-        self.stats = Statistics(*map(np.zeros, (gmm.num_gaussians, gmm.mean.shape, gmm.mean.shape)))
+        self.stats = jax.tree.map(lambda zeros: np.zeros(zeros.shape), jax.eval_shape(Statistics.zeros, gmm))
 
     def accumulate(self, features: Mapping[str, np.ndarray], labels: Mapping[str, list[Label]]) -> None:
         """Add the utterances that have features; the labels may cover more."""
@@ -63,7 +64,7 @@ class Reestimation:
             except UnusableUtterance as fault:
                 return fault
 
-        batch, batch_start = [], self.frames
+        batch, batch_start = list[tuple[np.ndarray, ...]](), self.frames
         results = track(thread_map(attempt, features), "re-estimating", len(features))
         for name, result in zip(features, results, strict=True):
             if isinstance(result, UnusableUtterance):

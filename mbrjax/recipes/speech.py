@@ -25,7 +25,9 @@ logger = logging.getLogger(__name__)
 def lexicon_of(system: System, files: SystemFiles) -> Lexicon:
     """Return the system's lexicon. Another toolkit's system has read `files.lexicon` by itself."""
     if isinstance(system, OwnSystem) and files.lexicon:
-        given = replace(read_lexicon(files.lexicon), silence=system.lexicon and system.lexicon.silence)
+        given = replace(
+            read_lexicon(files.lexicon), silence=system.lexicon.silence if system.lexicon else None
+        )
         return complete_lexicon(given, has_unknown_speech=False)
     if system.lexicon is None:
         raise InputError("found no lexicon with the model; give one with --lexicon")

@@ -28,9 +28,9 @@ def load_system(path: Path, files: SystemFiles | None = None) -> System:
 
         return KaldiSystem(model_file(path), files)
     if toolkit == HTK:
-        from mbrjax.formats.htk.system import load_system as load_htk_system
+        from mbrjax.formats.htk.system import HtkSystem
 
-        return load_htk_system(model_file(path), files or SystemFiles())
+        return HtkSystem(model_file(path), files or SystemFiles())
     return OwnSystem(path)
 
 

@@ -27,12 +27,11 @@ from mbrjax.formats.lexicon import write_lexicon
 from mbrjax.language.lexicon import Lexicon, Pronunciation
 from mbrjax.language.spelling import SENTENCE_END, SENTENCE_START
 
-FILES = ("hmmdefs", "tiedlist", "trees", "dict", "config")
 _CROSS_WORD_CONFIG = "FORCECXTEXP = T\nALLOWXWRDEXP = T\n"
 
 
 def export_model(model: AcousticModel, lexicon: Lexicon, folder: Path) -> None:
-    """Write `FILES`. The list has the triphones that the dictionary can give, and the trees give the rest."""
+    """Write hmmdefs, dict, config, a tiedlist of the dictionary's triphones, and trees for the rest."""
     if lexicon.silence is None:
         raise InputError("a model needs a silence phone to be exported to HTK")
     hmms = model.hmms

@@ -14,7 +14,7 @@ from mbrjax.arrays import LOG_ZERO, offsets_of, row_of_items
 from mbrjax.errors import InputError
 from mbrjax.formats.htk.mlf import Label
 from mbrjax.formats.htk.model import HtkModel
-from mbrjax.formats.htk.slf import Link, WordGraph
+from mbrjax.formats.htk.word_graph import Link, WordGraph
 from mbrjax.language.lexicon import Lexicon, Pronunciation
 from mbrjax.lattice.lattice import NO_WORD, Lattice
 from mbrjax.search.acoustics import Emissions, hmm_tables

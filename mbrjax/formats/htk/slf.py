@@ -3,97 +3,26 @@
 import logging
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
-
-import numpy as np
-from jaxtyping import Int
 
 from mbrjax.arrays import LOG_ZERO
 from mbrjax.errors import InputError
 from mbrjax.formats.htk.scripts import listed_files
 from mbrjax.formats.htk.strings import STRING, unquote, utterance_ids
+from mbrjax.formats.htk.word_graph import Link, WordGraph
 from mbrjax.formats.text import read_lines, read_text
-from mbrjax.lattice.build import build_lattice, topological_order
-from mbrjax.lattice.lattice import NO_WORD, Lattice, Marks
 
 logger = logging.getLogger(__name__)
 
 NULL = "!NULL"
-MAX_SECONDS = 1e6
 _NOT_WORDS = (NULL, "!SENT_START", "!SENT_END")  # the last two are PocketSphinx's
 _FIELD = re.compile(rf"(\w+)=({STRING})|(#.*)|\S+", re.ASCII)
 _SHORT_NAME = {
     "UTTERANCE": "U", "SUBLAT": "S", "NODES": "N", "LINKS": "L", "time": "t", "WORD": "W", "var": "v",
     "START": "S", "END": "E", "div": "d", "acoustic": "a", "language": "l",
 }  # fmt: skip
-
-
-class Link(NamedTuple):
-    """Scores are natural logs."""
-
-    src: int
-    dst: int
-    word: str | None = None
-    acoustic: float = 0.0
-    lm: float = 0.0
-    pronunciation: float = 0.0
-    division: str = ""  # the d= field
-
-
-@dataclass(frozen=True, eq=False)
-class WordGraph:
-    """A lattice or a network, with its words moved onto its links."""
-
-    where: str
-    utterance: str
-    num_nodes: int  # as in the file
-    num_arcs: int
-    times: list[float]
-    links: list[Link]
-    start: int
-    finals: list[int]
-    # A path scores `acoustic_scale * acoustic + lm + pronunciation - word_penalty * words`.
-    acoustic_scale: float
-    word_penalty: float
-
-    @property
-    def words(self) -> list[str]:
-        return list(dict.fromkeys(link.word for link in self.links if link.word is not None))
-
-    @property
-    def is_network(self) -> bool:
-        """Tell whether this has no times and no acoustic scores, and so may have cycles."""
-        return not any(self.times) and not any(link.acoustic for link in self.links)
-
-    def frames(self, period: float) -> Int[np.ndarray, " nodes"]:
-        """Return the nodes' frames. Sphinx-4 has nodes just before their predecessors; those are moved."""
-        frames = np.rint(np.array(self.times) / period).astype(np.int32)
-        src, dst = np.array([link[:2] for link in self.links]).T
-        if backwards := np.count_nonzero(frames[dst] < frames[src]):
-            rank = np.argsort(topological_order(src, dst, len(frames), self.where))
-            for link in np.argsort(rank[src]):
-                frames[dst[link]] = max(frames[dst[link]], frames[src[link]])
-            logger.warning(
-                "%s has %d links that end before they start; they end later", self.where, backwards
-            )
-        return frames
-
-    def lattice(
-        self, word_ids: Mapping[str, int], marks: Marks | None = None, period: float = 0.01
-    ) -> Lattice:
-        """`marks` has a row for each link, and `period` is the seconds from frame to frame."""
-        if unknown := [word for word in self.words if word not in word_ids]:
-            raise InputError(f"{self.where} has words that are not in the dictionary, such as {unknown[0]!r}")
-        src, dst, words, acoustic, lm, pronunciation, _ = zip(*self.links, strict=True)
-        ids = [NO_WORD if word is None else word_ids[word] for word in words]
-        columns = map(np.array, (src, dst, ids, acoustic, lm, pronunciation))
-        frames = self.frames(period)
-        return build_lattice(
-            frames, *columns, marks=marks, start=self.start, finals=self.finals, name=self.where
-        )
 
 
 @dataclass
@@ -151,7 +80,7 @@ def read_slf(path: Path) -> list[WordGraph]:
     return graphs
 
 
-def lattice_files(path: Path) -> dict[str, Path]:
+def _lattice_files(path: Path) -> dict[str, Path]:
     """Name the lattice files that `path` is, holds or lists, by their stems."""
     if path.is_dir():
         files = [file for file in sorted(path.rglob("*")) if {".lat", ".slf"} & {*file.suffixes[-2:]}]
@@ -164,7 +93,7 @@ def lattice_files(path: Path) -> dict[str, Path]:
 
 def find_lattices(path: Path) -> Iterator[tuple[str, WordGraph]]:
     """Yield lattices under their files' stems, as HTK finds them. Several in a file need UTTERANCE=."""
-    for stem, file in lattice_files(path).items():
+    for stem, file in _lattice_files(path).items():
         graphs = read_slf(file)
         names = utterance_ids([graph.utterance for graph in graphs], file) if len(graphs) > 1 else [stem]
         yield from zip(names, graphs, strict=True)
@@ -233,8 +162,6 @@ def _graph(section: _Section, path: Path) -> WordGraph:
     if missing := {number for pair in [*ends, named] for number in pair} - place.keys():
         raise InputError(f"{where} refers to node {min(missing)}, which it does not define")
     times = [node.number("t") * header.number("tscale", 1.0) for node in nodes.values()]
-    if min(times) < 0 or max(times) > MAX_SECONDS:
-        raise InputError(f"{where} has a time that is negative or over {MAX_SECONDS:g} seconds")
     node_words = [node.word() for node in nodes.values()]
 
     base, lm_scale = header.number("base", math.e), header.number("lmscale", 1.0)

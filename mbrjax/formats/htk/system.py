@@ -28,7 +28,8 @@ from mbrjax.formats.htk.mlf import Label, read_mlf_levels
 from mbrjax.formats.htk.mmf_reader import read_mmf
 from mbrjax.formats.htk.mmf_writer import write_mmf_as_read
 from mbrjax.formats.htk.model import SILENCES, convert_model
-from mbrjax.formats.htk.slf import WordGraph, find_lattices
+from mbrjax.formats.htk.slf import find_lattices
+from mbrjax.formats.htk.word_graph import WordGraph
 from mbrjax.formats.system import SystemFiles, UnusableUtterance
 from mbrjax.formats.text import read_text
 from mbrjax.language.lexicon import Lexicon
@@ -51,10 +52,6 @@ class Reference(NamedTuple):
     words: list[Label]
 
 
-def load_system(path: Path, files: SystemFiles) -> "HtkSystem":
-    return HtkSystem(path, files)
-
-
 @contextmanager
 def _counted_as(reason: str) -> Iterator[None]:
     try:
@@ -75,7 +72,7 @@ class HtkSystem:
         self.dictionary = find_dictionary(path, names, files)  # as written, for networks that place silence
         self.lexicon = self.dictionary and with_optional_silence(self.dictionary, names.silence)
         entries = self.dictionary.pronunciations if self.dictionary else ()
-        spellings = [entry.phones for entry in entries] + [(names.silence,)] * bool(names.silence)
+        spellings = [entry.phones for entry in entries] + ([(names.silence,)] if names.silence else [])
         switches = {name: value in ("T", "TRUE") for name, value in self._config.items()}
         self.expansion = names.choose_expansion(spellings, switches)
         silences = read_text(files.silence).replace(":", " ").split() if files.silence else SILENCES
@@ -92,7 +89,7 @@ class HtkSystem:
     @cached_property
     def front_end(self) -> FrontEnd | None:
         settings = find_feature_settings(self.path, self.models, self._files)
-        return settings and FrontEnd(settings)
+        return FrontEnd(settings) if settings else None
 
     def features(self, sources: Sequence[str]) -> FeatureTable:
         segments: dict[str, Segment] = {}

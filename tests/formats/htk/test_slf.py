@@ -122,12 +122,29 @@ def test_a_network_accepts_the_same_sentences_once_deterministic(tmp_path_factor
 def sentence_score(grammar, words):
     state, total = grammar.start, 0.0
     for word in words:
-        arcs = [arc for arc in range(*grammar.arc_offsets[state : state + 2]) if grammar.word[arc] == word]
-        if not arcs:
-            return LOG_ZERO
-        (arc,) = arcs
+        while word not in (listed := list(grammar.word[slice(*grammar.arc_offsets[state : state + 2])])):
+            state, total = grammar.backoff_state[state], total + grammar.log_backoff[state]
+            if state < 0:
+                return LOG_ZERO
+        arc = grammar.arc_offsets[state] + listed.index(word)
         state, total = grammar.next_state[arc], total + grammar.log_prob[arc]
     return total + grammar.log_final[state]
+
+
+def test_a_bigram_network_keeps_its_size_and_may_back_off_past_a_worse_bigram(tmp_path):
+    """Node 0 is HBuild's back-off node, and word w ends at node w + 1."""
+    count = 3000
+    links = [f"S=0 E={w + 1} W=w{w} l=-2" for w in range(count)] + [
+        f"S={w + 1} E=0 l=-1" for w in range(count)
+    ]
+    links += ["S=1 E=2 W=w1 l=-0.5", "S=1 E=3 W=w2 l=-9"]
+    lines = [
+        f"N={count + 1} L={len(links)} start=0 end=0",
+        *(f"J={j} {link}" for j, link in enumerate(links)),
+    ]
+    grammar = read_network(written(tmp_path, "\n".join(lines)), {f"w{w}": w for w in range(count)})
+    assert len(grammar.word) == count + 2
+    assert [sentence_score(grammar, [0, word]) for word in (1, 2, 3)] == [-3.5, -6, -6]
 
 
 def test_a_sentence_scores_as_its_best_path(tmp_path):
