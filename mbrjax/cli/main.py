@@ -42,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with ExitStack() as stack:
             if argv is None:
                 process.exit_at_once_on_interrupt()
+                process.collect_garbage_seldom()
                 stack.enter_context(process.compilation_caches())
                 if isinstance(sys.stdout, io.TextIOWrapper):
                     sys.stdout.reconfigure(errors="backslashreplace")

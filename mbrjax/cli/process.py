@@ -1,5 +1,7 @@
 """What a command sets up for the whole process: its log, its compilation caches and Ctrl-C."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -64,6 +66,12 @@ def compilation_caches() -> Iterator[None]:
         with tempfile.TemporaryDirectory() as temporary:
             os.environ.setdefault("NUMBA_CACHE_DIR", temporary)
             yield
+
+
+def collect_garbage_seldom() -> None:
+    """Spare the collector from walking JAX's and numba's modules during their import, and again at exit."""
+    gc.set_threshold(100_000, 50, 100)
+    atexit.register(gc.freeze)
 
 
 def exit_at_once_on_interrupt() -> None:

@@ -1,4 +1,4 @@
-"""Whole runs on one tiny synthetic corpus. They share one finished output folder, and copy it to change it."""
+"""Whole runs on one tiny synthetic corpus. They share one finished output folder, changing copies of it."""
 
 import errno
 import json
