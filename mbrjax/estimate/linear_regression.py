@@ -1,4 +1,4 @@
-"""MLLR and MBR linear regression of the means (Gibson 2008, sections 4.3.2 and 5.3).
+"""MLLR and MBR linear regression of the means (Gibson 2008, sections 4.3.2 and 5.3), and MAP on top.
 
 Each leaf of the regression tree carries the transform of its class. Statistics are about the adapted means,
 so the equations G w = k are solved for the change in each row. The updates `vmap` over speakers.
@@ -74,6 +74,14 @@ def mbrlr_update(
         prior_gram, prior_pull = _ml_equations(regressors, classes, transforms, prior)
         gram, pull = gram + prior_gram, pull + prior_pull
     return _step(regressors, classes, transforms, gram, pull)
+
+
+@jax.jit
+def map_update(
+    shift: Float[Array, "gaussians dim"], ml: Statistics, tau: float
+) -> Float[Array, "gaussians dim"]:
+    """Return the MAP means' distance from the prior's. `ml` is about means that were `shift` from them."""
+    return (ml.first + ml.count[:, None] * shift) / (ml.count[:, None] + tau)
 
 
 def _leaf_equations(

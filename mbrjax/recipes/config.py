@@ -13,6 +13,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from mbrjax.errors import InputError
 from mbrjax.formats.text import read_text
+from mbrjax.settings.adapt import AdaptSettings
 from mbrjax.settings.features import FeatureSettings
 from mbrjax.settings.mbr import MbrSettings
 from mbrjax.settings.ml import MlSettings
@@ -29,6 +30,7 @@ class Config:
     ml: MlSettings = field(default_factory=MlSettings)
     lattices: LatticeSettings = field(default_factory=LatticeSettings)
     mbr: MbrSettings = field(default_factory=MbrSettings)
+    adapt: AdaptSettings = field(default_factory=AdaptSettings)
     search: SearchSettings = field(default_factory=SearchSettings)
     tuning: TuningSettings = field(default_factory=TuningSettings)
 

@@ -50,11 +50,12 @@ def extract_features(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each utterance's id and features, grouped by speaker. Audio shorter than a frame has none.
 
-    `warps` and `transforms` (fMLLR) are by speaker. `moments`, if given, receives each speaker's.
+    `warps` and `transforms` (fMLLR) are by speaker. A speaker is normalised by their entry in `moments`,
+    which is made if there is none.
     """
     for speaker, statics in extract_statics(front_end, utterances, warps=warps):
         own = Moments.of(*statics.values())
         if moments is not None:
-            moments[speaker] = own
+            own = moments.setdefault(speaker, own)
         for utterance_id, frames in statics.items():
             yield utterance_id, front_end.finish(frames, own, (transforms or {}).get(speaker))

@@ -8,6 +8,7 @@ from mbrjax.recipes.charts import bar_chart, iteration_chart
 
 Results = dict[str, Any]  # as in results.json
 COUNTS = ("errors", "words", "substitutions", "deletions", "insertions")
+ORACLE = "This is an oracle: its confidences came from the true transcripts."
 STYLE = """
 :root { color-scheme: light dark; font: 15px/1.45 system-ui, sans-serif }
 body { max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
@@ -23,7 +24,11 @@ svg { width: 100%; font-size: 12px } .grid { stroke: #8884 } .chosen { stroke: #
 
 def _system_rows(results: Results) -> list[list[str]]:
     rows = [
-        [name, f"{system['wer']:.2f}", *(str(system[count]) for count in COUNTS)]
+        [
+            name + " (oracle)" * system.get("oracle", False),
+            f"{system['wer']:.2f}",
+            *(str(system[count]) for count in COUNTS),
+        ]
         for name, system in results["systems"].items()
     ]
     return [["system", "WER %", *COUNTS], *rows]
@@ -38,6 +43,8 @@ def _remarks(results: Results) -> list[str]:
             f"MBR changes the WER by {change['wer']:+.2f} points; the 95% interval is {low:+.2f} to "
             f"{high:+.2f}{verdict}."
         )
+    if results["systems"].get("adapted", {}).get("oracle"):
+        remarks.append(f"The adapted system is not a fair result. {ORACLE}")
     remarks += [f"Skipped utterances ({reason}): {count}." for reason, count in results["skipped"].items()]
     return remarks
 
@@ -88,7 +95,10 @@ def _speakers(results: Results) -> str:
         [speaker, own["words"], *(f"{own[name]:.2f}" for name in names)]
         for speaker, own in results["speakers"].items()
     ]
-    return _section("Errors by speaker", "WER in per cent.", _table([["speaker", "words", *names], *rows]))
+    head = ["speaker", "words", *names]
+    if lines := results.get("adaptation"):
+        head, rows = [*head, "adaptation"], [[*row, lines[row[0]]] for row in rows]
+    return _section("Errors by speaker", "WER in per cent.", _table([head, *rows]))
 
 
 def _confusions(results: Results) -> str:

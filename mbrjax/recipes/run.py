@@ -16,6 +16,7 @@ from mbrjax.recipes.pipeline import Pipeline
 from mbrjax.recipes.recogniser import Recogniser, save_recogniser
 from mbrjax.recipes.report import format_report
 from mbrjax.recipes.results import HYPOTHESES, Words, score_systems, stage_results
+from mbrjax.recipes.speakers import AdaptedSystem, describe_speakers, make_adapter, save_adaptation
 from mbrjax.recipes.stages import Stages, write_json
 from mbrjax.recipes.training import train_systems
 
@@ -32,24 +33,32 @@ def run_recipe(
     test = pipeline.features(corpus.test, front_end, "test features")
     outcome = train_systems(pipeline, train, corpus.lm, config)
 
-    hypotheses = {}
+    hypotheses: dict[str, Words] = {}
     for name, recogniser in outcome.systems.items():
         lattices = pipeline.decode(recogniser, test, "test decoding")
         hypotheses[name] = {
             each: best_words(recogniser, lattices[each]) if each in lattices else [] for each in test.ids
         }
+    adapted = None
+    if config.adapt.method != "none":  # on top of the last system, whose lattices are the first pass
+        adapted = AdaptedSystem.of(make_adapter(recogniser, config.adapt), stages, test, lattices)
+        outcome.systems["adapted"], hypotheses["adapted"] = recogniser, adapted.hypotheses
     references = {each.id: reference_words(corpus.lexicon, each.words or ()) for each in corpus.test}
     results = score_systems(corpus.test, references, hypotheses) | outcome.results | stage_results(stages)
     results["skipped"] |= {reason: len(ids) for reason, ids in corpus.skipped.items()}
     results["notes"] = [*notes, *results["notes"]]
+    if adapted:
+        results["adaptation"] = describe_speakers(adapted.transforms)
+        results["systems"]["adapted"] |= {"of": name, "oracle": config.adapt.confidence == "ideal"}
     results["models"] = {name: _describe(recogniser) for name, recogniser in outcome.systems.items()}
 
     deployed = replace(
         front_end, prior=typical_speaker(train.moments.values())
     )  # so that a lone short file is normalised well
     for name, recogniser in outcome.systems.items():
-        _write_system(out / name, replace(recogniser, front_end=deployed), hypotheses[name])
-    _write_words(out / "ref.txt", references)
+        speakers = adapted if name == "adapted" else None
+        _write_system(out / name, replace(recogniser, front_end=deployed), hypotheses[name], speakers)
+    write_words(out / "ref.txt", references)
     for name, text in (
         ("config.toml", format_config(config)),
         ("report.html", format_report(results, title)),
@@ -65,15 +74,19 @@ def _describe(recogniser: Recogniser) -> dict[str, Any]:
     return {"states": gmm.num_states, "gaussians": gmm.num_gaussians, "search": asdict(recogniser.search)}
 
 
-def _write_system(folder: Path, recogniser: Recogniser, hypotheses: Words) -> None:
+def _write_system(
+    folder: Path, recogniser: Recogniser, hypotheses: Words, adapted: AdaptedSystem | None
+) -> None:
     """Replace the folder as a whole, with copies of whatever the user has put in it."""
     with atomic_directory(folder) as new:
         if folder.is_dir():
             shutil.copytree(folder, new, symlinks=True, dirs_exist_ok=True)
         save_recogniser(new, recogniser)
-        _write_words(new / HYPOTHESES, hypotheses)
+        if adapted:
+            save_adaptation(new, adapted.adaptation, adapted.transforms)
+        write_words(new / HYPOTHESES, hypotheses)
 
 
-def _write_words(path: Path, table: Words) -> None:
+def write_words(path: Path, table: Words) -> None:
     with atomic_write(path, "w") as file:
         file.writelines(" ".join([name, *words]) + "\n" for name, words in table.items())
