@@ -42,6 +42,8 @@ def read_model_list(path: Path, models: ModelSet) -> dict[str, str]:
             cause = "expected one name or two" if len(names) > 2 else f"there is no HMM {names[-1]!r}"
             raise InputError(f"{where}: {cause}; is this the model's own list?")
         physical_of[names[0]] = names[-1]
+    if not physical_of:
+        raise InputError(f"{path}: the model list is empty")
     return physical_of
 
 
