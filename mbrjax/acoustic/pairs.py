@@ -5,8 +5,8 @@ is one block against one slice: a small matrix product of a fixed shape, whateve
 """
 
 from collections.abc import Callable
-from functools import lru_cache
-from typing import TypeVar
+from functools import lru_cache, partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,7 @@ from mbrjax.arrays import LOG_ZERO, offsets_of, ranges, row_of_items
 from mbrjax.padding import pad_rows
 
 BLOCK_FRAMES = 32
-SLICE_GAUSSIANS = 16
-CHUNK_TILES = 64  # the work of one loop step, which stays in cache
+CHUNK_TILES = 256  # the work of one loop step, which stays in cache
 
 Carry = TypeVar("Carry")
 
@@ -45,18 +44,24 @@ class Slices(struct.PyTreeNode):
     variance: Float[Array, "slices gaussians dim"]
 
 
+class _Layout(NamedTuple):
+    width: int  # Gaussians in a slice
+    first_slice: Int[np.ndarray, " states+1"]
+    place: Int[np.ndarray, " gaussians"]  # in the flattened slices
+
+
 @lru_cache(maxsize=8)
-def _slice_layout(sizes: tuple[int, ...]) -> tuple[Int[np.ndarray, " states+1"], Int[np.ndarray, " all"]]:
-    """Return each state's first slice, and each Gaussian's place in the flattened slices."""
+def _layout(sizes: tuple[int, ...]) -> _Layout:
     size = np.asarray(sizes, np.int32)
-    first_slice = offsets_of(-(-size // SLICE_GAUSSIANS))
-    return first_slice, ranges(first_slice[:-1] * SLICE_GAUSSIANS, size)
+    width = 8 if np.median(size) <= 8 else 16
+    first_slice = offsets_of(-(-size // width))
+    return _Layout(width, first_slice, ranges(first_slice[:-1] * width, size))
 
 
 def slice_gmm(gmm: Gmm, capacity: int | None = None) -> Slices:
     """Cut a GMM into slices, padded to `capacity` of them. NumPy parameters stay on the host."""
-    first_slice, place = _slice_layout(gmm.sizes)
-    members = np.zeros((capacity or first_slice[-1], SLICE_GAUSSIANS), np.int32)
+    width, first_slice, place = _layout(gmm.sizes)
+    members = np.zeros((capacity or first_slice[-1], width), np.int32)
     absent = np.full(members.shape, LOG_ZERO, np.float32)
     members.flat[place], absent.flat[place] = np.arange(len(place)), 0
     return Slices(gmm.log_weight[members] + absent, gmm.mean[members], gmm.variance[members])
@@ -64,7 +69,7 @@ def slice_gmm(gmm: Gmm, capacity: int | None = None) -> Slices:
 
 def unslice(gmm: Gmm, sliced: Statistics) -> Statistics:
     """Put statistics back in the order of the GMM's Gaussians."""
-    place = _slice_layout(gmm.sizes)[1]
+    place = _layout(gmm.sizes).place
     return jax.tree.map(lambda moment: moment.reshape(-1, *moment.shape[2:])[place], sliced)
 
 
@@ -72,7 +77,7 @@ def plan_tiles(
     gmm: Gmm, frame: Int[np.ndarray, " pairs"], state: Int[np.ndarray, " pairs"]
 ) -> tuple[Tiles, Int[np.ndarray, " pairs"]]:
     """Lay pairs out in whole chunks of tiles, and return each pair's slot."""
-    first_slice = _slice_layout(gmm.sizes)[0]
+    first_slice = _layout(gmm.sizes).first_slice
     pairs, slices = np.bincount(state, minlength=gmm.num_states), np.diff(first_slice)
     first_tile = offsets_of(-(-pairs // BLOCK_FRAMES) * slices)
     order = np.argsort(state.astype(np.min_scalar_type(gmm.num_states)), kind="stable")  # a radix sort
@@ -91,77 +96,55 @@ def plan_tiles(
     return Tiles(*(pad_rows(field, capacity, 0) for field in fields), np.array(len(tile), np.int32)), slot
 
 
-def _fold_chunks(
-    step: Callable[[Carry, Array, Array, Array, Array], Carry],
-    carry: Carry,
-    slices: Slices,
-    features: Float[Array, "frames dim"],
-    tiles: Tiles,
-) -> Carry:
-    """Call `step(carry, first tile, slices, centred frames, components' log-likelihoods)` on each chunk.
+class PairScores(NamedTuple):
+    """Slots that hold no pair are finite and mean nothing."""
 
-    Frames are measured from the slice's first mean, which limits cancellation. Padding costs no time.
-    """
+    log_likelihood: Float[Array, " slots"]  # log p(frame | state)
+    components: Float[Array, "tiles gaussians block"]  # log weight + log p(frame | Gaussian)
+
+
+def score_pairs(slices: Slices, features: Float[Array, "frames dim"], tiles: Tiles) -> PairScores:
+    """Score every planned pair."""
     centre = slices.mean[:, :1]
     constant, linear, square = quadratic_form(slices.log_weight, slices.mean - centre, slices.variance)
 
-    def run(chunk: Array, carry: Carry) -> Carry:
-        start = chunk * CHUNK_TILES
-        frame, which = _chunk(tiles.frame, start), _chunk(tiles.slice, start)
-        centred = _rows(features, frame) - _rows(centre, which)
+    def step(scores: tuple[Array, Array], start: Array, which: Array, centred: Array) -> tuple[Array, Array]:
         components = (
             _rows(constant, which)[..., None]
             + jnp.einsum("ckd,cbd->ckb", _rows(linear, which), centred, precision="highest")
             + jnp.einsum("ckd,cbd->ckb", _rows(square, which), centred**2, precision="highest")
         )
-        return step(carry, start, which, centred, components)
-
-    return jax.lax.fori_loop(0, -(-tiles.count // CHUNK_TILES), run, carry)
-
-
-def _chunk(array: Array, start: Array) -> Array:
-    return jax.lax.dynamic_slice_in_dim(array, start, CHUNK_TILES)
-
-
-def _rows(array: Array, index: Array) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def pair_log_likelihoods(
-    slices: Slices, features: Float[Array, "frames dim"], tiles: Tiles
-) -> Float[Array, " slots"]:
-    """Return log p(frame | state) for each slot. Slots that hold no pair are finite and mean nothing."""
-
-    def step(totals: Array, start: Array, which: Array, centred: Array, components: Array) -> Array:
         best = components.max(1)
         total = best + jnp.log(jnp.exp(components - best[:, None]).sum(1))
-        return jax.lax.dynamic_update_slice_in_dim(totals, total, start, 0)
+        return jax.tree.map(partial(_put_chunk, start=start), scores, (total, components))
 
-    totals = _fold_chunks(step, jnp.zeros_like(tiles.frame, slices.mean.dtype), slices, features, tiles)
-    head = jnp.arange(len(totals)) - tiles.rank
+    zeros = jnp.zeros_like(tiles.frame, constant.dtype)
+    blank = zeros, jnp.broadcast_to(zeros[:, None], (len(zeros), constant.shape[1], BLOCK_FRAMES))
+    totals, components = _fold_chunks(step, blank, centre, features, tiles)
+
+    head = jnp.arange(len(totals)) - tiles.rank  # add up the slices of each state
     best = totals.at[head].max(totals)[head]
     mass = jnp.zeros_like(totals).at[head].add(jnp.exp(totals - best))[head]
-    return (best + jnp.log(mass)).ravel()
+    return PairScores((best + jnp.log(mass)).ravel(), components)
 
 
 def pair_statistics(
     slices: Slices,
     features: Float[Array, "frames dim"],
     tiles: Tiles,
-    log_likelihoods: Float[Array, " slots"],
+    scores: PairScores,
     weights: list[Float[Array, " slots"]],
 ) -> list[Statistics]:
     """Share each pair's weight among its Gaussians by their posteriors; one result for each set of weights.
 
     The results are sliced. Under `jit`, a moment that the caller does not use is not computed.
     """
-    totals = log_likelihoods.reshape(tiles.frame.shape)
+    centre, totals = slices.mean[:, :1], scores.log_likelihood.reshape(tiles.frame.shape)
     head = jnp.arange(len(totals)) - tiles.rank
     by_tile = [weight.reshape(totals.shape)[head] for weight in weights]
 
-    def step(sums: list[Statistics], start: Array, which: Array, centred: Array, components: Array) -> list:
-        # The minimum keeps the slots of padding finite, so that their zero weights silence them.
-        posterior = jnp.exp(jnp.minimum(components - _chunk(totals, start)[:, None], 0))
+    def step(sums: list[Statistics], start: Array, which: Array, centred: Array) -> list[Statistics]:
+        posterior = jnp.exp(_chunk(scores.components, start) - _chunk(totals, start)[:, None])
 
         def moments(weight: Array) -> Statistics:
             occupancy = posterior * _chunk(weight, start)[:, None]
@@ -171,10 +154,42 @@ def pair_statistics(
 
         return jax.tree.map(lambda total, new: total.at[which].add(new), sums, [*map(moments, by_tile)])
 
-    zero = jnp.zeros_like(tiles.count, slices.mean.dtype)  # made from the batch, as `shard_map` requires
+    zero = jnp.zeros_like(tiles.count, centre.dtype)  # made from the batch, as `shard_map` requires
     zeros = Statistics(*(jnp.broadcast_to(zero, like.shape) for like in jax.tree.leaves(slices)))
-    sums = _fold_chunks(step, [zeros] * len(weights), slices, features, tiles)
-    return [total.shifted(slices.mean - slices.mean[:, :1]) for total in sums]
+    sums = _fold_chunks(step, [zeros] * len(weights), centre, features, tiles)
+    return [total.shifted(slices.mean - centre) for total in sums]
+
+
+def _fold_chunks(
+    step: Callable[[Carry, Array, Array, Array], Carry],
+    carry: Carry,
+    centre: Float[Array, "slices 1 dim"],
+    features: Float[Array, "frames dim"],
+    tiles: Tiles,
+) -> Carry:
+    """Fold `step(carry, first tile, tiles' slices, tiles' frames)` over the chunks that are not all padding.
+
+    Frames are measured from their slice's centre, which limits cancellation.
+    """
+
+    def run(chunk: Array, carry: Carry) -> Carry:
+        start = chunk * CHUNK_TILES
+        which = _chunk(tiles.slice, start)
+        return step(carry, start, which, _rows(features, _chunk(tiles.frame, start)) - _rows(centre, which))
+
+    return jax.lax.fori_loop(0, -(-tiles.count // CHUNK_TILES), run, carry)
+
+
+def _chunk(array: Array, start: Array) -> Array:
+    return jax.lax.dynamic_slice_in_dim(array, start, CHUNK_TILES)
+
+
+def _put_chunk(array: Array, chunk: Array, start: Array) -> Array:
+    return jax.lax.dynamic_update_slice_in_dim(array, chunk, start, 0)
+
+
+def _rows(array: Array, index: Array) -> Array:
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class FrameBatch(struct.PyTreeNode):
@@ -208,9 +223,9 @@ def plan_frames(
 
 @jax.jit
 def _accumulate_slices(slices: Slices, batch: FrameBatch) -> tuple[Statistics, Float[Array, ""]]:
-    scores = pair_log_likelihoods(slices, batch.features, batch.tiles)
+    scores = score_pairs(slices, batch.features, batch.tiles)
     (statistics,) = pair_statistics(slices, batch.features, batch.tiles, scores, [batch.weight])
-    return statistics, (batch.weight * scores).sum()
+    return statistics, (batch.weight * scores.log_likelihood).sum()
 
 
 def accumulate_frames(gmm: Gmm, batch: FrameBatch) -> tuple[Statistics, Float[Array, ""]]:
@@ -218,7 +233,7 @@ def accumulate_frames(gmm: Gmm, batch: FrameBatch) -> tuple[Statistics, Float[Ar
 
     Outside `jit` the results are NumPy arrays, and splitting mixtures compiles nothing new.
     """
-    capacity = _power_of_two(int(_slice_layout(gmm.sizes)[0][-1]), 512)
+    capacity = _power_of_two(int(_layout(gmm.sizes).first_slice[-1]), 512)
     statistics, total = _on_host(_accumulate_slices(slice_gmm(_on_host(gmm), capacity), batch))
     return unslice(gmm, statistics), total
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mbrjax.acoustic.gmm import Gmm
-from mbrjax.acoustic.pairs import pair_log_likelihoods, pair_statistics, slice_gmm, unslice
+from mbrjax.acoustic.pairs import PairScores, pair_statistics, score_pairs, slice_gmm, unslice
 from mbrjax.acoustic.statistics import Additive, Statistics
 from mbrjax.errors import InputError
 from mbrjax.padding import scatter_add
@@ -50,38 +50,37 @@ def utterance_risks(
     return _utterance_risks(gmm, batch, Criterion.of(settings), key)
 
 
-def _log_likelihoods(gmm: Gmm, batch: Batch) -> Float[Array, " slots"]:
+def _score(gmm: Gmm, batch: Batch) -> PairScores:
     if batch.features.shape[1] != gmm.dim:
         raise InputError(
             f"the features have {batch.features.shape[1]} dimensions, but the model has {gmm.dim}"
         )
-    return pair_log_likelihoods(slice_gmm(gmm), batch.features, batch.tiles)
+    return score_pairs(slice_gmm(gmm), batch.features, batch.tiles)
 
 
 @jax.jit
 def _utterance_risks(gmm: Gmm, batch: Batch, criterion: Criterion, key: PRNGKeyArray | None) -> Array:
-    return weigh_arcs(score_arcs(batch, _log_likelihoods(gmm, batch), criterion), criterion, key).risk
+    scored = score_arcs(batch, _score(gmm, batch).log_likelihood, criterion)
+    return weigh_arcs(scored, criterion, key).risk
 
 
 @partial(jax.jit, static_argnames="prior")
 def _accumulate(
     gmm: Gmm, batch: Batch, criterion: Criterion, key: PRNGKeyArray | None, prior: Prior
 ) -> MbrStatistics:
-    log_likelihoods = _log_likelihoods(gmm, batch)
-    scored = score_arcs(batch, log_likelihoods, criterion)
+    pairs = _score(gmm, batch)
+    scored = score_arcs(batch, pairs.log_likelihood, criterion)
     arcs = weigh_arcs(scored, criterion, key)
 
     weight = criterion.error_scale * arcs.weight
     weights = {"signed": scored.to_pairs(weight), "denominator": scored.negative_part(weight)}
     if prior != "previous":
-        weights["ml"] = scatter_add(jnp.zeros_like(log_likelihoods), batch.reference_slot, batch.confidence)
+        weights["ml"] = scatter_add(jnp.zeros_like(weights["signed"]), batch.reference_slot, batch.confidence)
     if prior == "mmi":
         weight = weigh_arcs(scored, criterion.replace(is_mmi=True, boost=0.0)).weight
         weights |= {"mmi": scored.to_pairs(weight), "mmi_denominator": scored.negative_part(weight)}
 
-    sliced = pair_statistics(
-        slice_gmm(gmm), batch.features, batch.tiles, log_likelihoods, [*weights.values()]
-    )
+    sliced = pair_statistics(slice_gmm(gmm), batch.features, batch.tiles, pairs, [*weights.values()])
     sums = {name: unslice(gmm, moments) for name, moments in zip(weights, sliced, strict=True)}
     return MbrStatistics(
         signed=sums["signed"],

@@ -4,8 +4,6 @@ Segments are sorted by length into *groups* that fill the `LANES` of a vector. A
 each frame of its longest segment, and one scan runs down the rows of all the groups.
 """
 
-from functools import reduce
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +38,7 @@ class FreeSegments(Segments):
 
         def forward(before: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             group, time, emitted = row
-            arriving = _log_sum(before[:, None] + inner[group])
+            arriving = jax.nn.logsumexp(before[:, None] + inner[group], axis=0)
             alpha = jnp.maximum(jnp.where(time == 0, entry[group], arriving) + emitted, LOG_ZERO)
             return alpha, alpha
 
@@ -53,8 +51,8 @@ class FreeSegments(Segments):
         def backward(after: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             """γ(i, t) = Σ_j γ(j, t + 1) P(i at t | j at t + 1), which needs no β and loses no mass."""
             group, time, alpha = row
-            came_from = _share(alpha[:, None] + inner[group])
-            occupancy = sum(came_from[:, step] * after[step] for step in range(len(after)))
+            came_from = jax.nn.softmax(alpha[:, None] + inner[group], axis=0)
+            occupancy = (came_from * after).sum(1)
             occupancy = jnp.where(time == last_time[group], last_occupancy[group], occupancy)
             return jnp.where(time > 0, occupancy, 0), occupancy
 
@@ -66,22 +64,6 @@ class FreeSegments(Segments):
 
     def _by_group(self, values: Array) -> Array:
         return gather(values, jnp.arange(self.matrix.size).reshape(self.matrix.shape))
-
-
-def _log_sum(terms: Array) -> Array:
-    """`logsumexp` over the first axis, unrolled so that it fuses into one loop over the lanes."""
-    peak = _peak(terms)
-    return peak + jnp.log(sum(jnp.exp(term - peak) for term in terms))
-
-
-def _share(terms: Array) -> Array:
-    """`softmax` over the first axis, likewise."""
-    mass = jnp.exp(terms - _peak(terms))
-    return mass / sum(mass)
-
-
-def _peak(terms: Array) -> Array:
-    return reduce(jnp.maximum, terms)
 
 
 def plan_free(lattice: Lattice, hmms: HmmSet) -> list[tuple[FreeSegments, Runs]]:

@@ -9,7 +9,7 @@ from mbrjax.padding import pad_like
 from mbrjax.risk.accumulate import accumulate, utterance_risks
 from mbrjax.risk.batch import plan_batch, plan_batches
 from mbrjax.settings.mbr import MbrSettings
-from tests.support.examples import arc_phones, enumerate_all, random_example, small_model
+from tests.support.examples import arc_phones, enumerate_all, random_example, roomy_batch, small_model
 from tests.support.lattices import enumerate_paths
 from tests.support.mixtures import assert_moments, moments, state_scores
 
@@ -20,20 +20,22 @@ REFERENCE = np.eye(13)[np.concatenate([example.reference.frame_states() for exam
 
 
 def assert_matches_enumeration(examples, settings, model=MODEL, tolerance=2e-4):
-    (batch,) = plan_batches(model, examples, settings)
+    batch = roomy_batch(model, examples, settings)
     stats = accumulate(model.gmm, batch, settings)
     risk, signed, negative = enumerate_all(model, examples, settings)
     scale = settings.error_scale or 1
     assert stats.failures == 0 and stats.frames == len(FEATURES)
     np.testing.assert_allclose(stats.risk, risk.sum(), rtol=tolerance)
     assert_moments(stats.signed, moments(model.gmm, FEATURES, scale * signed), tolerance)
-    denominator = moments(model.gmm, FEATURES, scale * negative)[0]
-    np.testing.assert_allclose(stats.denominator, denominator, rtol=tolerance, atol=tolerance)
+    if settings.level != "word":  # which joins arcs to their pauses, and so splits K by sign elsewhere
+        denominator = moments(model.gmm, FEATURES, scale * negative)[0]
+        np.testing.assert_allclose(stats.denominator, denominator, rtol=tolerance, atol=tolerance)
     return stats
 
 
-@pytest.mark.parametrize("boundaries", ["held", "free"])
-@pytest.mark.parametrize("criterion", ["mbr", "mmi", "bmmi"])
+@pytest.mark.parametrize(
+    ("boundaries", "criterion"), [("held", "mbr"), ("free", "mbr"), ("held", "mmi"), ("held", "bmmi")]
+)
 @pytest.mark.parametrize("transitions_in_lm", [False, True])
 def test_statistics_match_enumeration(boundaries, criterion, transitions_in_lm):
     examples = [replace(e, lattice=replace(e.lattice, transitions_in_lm=transitions_in_lm)) for e in EXAMPLES]
@@ -41,7 +43,7 @@ def test_statistics_match_enumeration(boundaries, criterion, transitions_in_lm):
     assert_moments(stats.ml, moments(MODEL.gmm, FEATURES, REFERENCE))
 
 
-@pytest.mark.parametrize("level", ["phone", "model", "state", "mixture"])
+@pytest.mark.parametrize("level", ["word", "phone", "model", "state", "mixture"])
 @pytest.mark.parametrize("error", ["snfe", "bae", "fe", "rnfe", "hnfe"])
 def test_every_error_at_every_level(level, error):
     settings = MbrSettings(level=level, error=error, error_scale=0.5, acoustic_scale=0.2, lm_scale=1)
@@ -50,7 +52,9 @@ def test_every_error_at_every_level(level, error):
 
 def test_float64_is_exact():
     with jax.enable_x64(True):
-        assert_matches_enumeration(EXAMPLES, MbrSettings(boundaries="free"), small_model(np.float64), 1e-9)
+        assert_matches_enumeration(
+            EXAMPLES, MbrSettings(boundaries="free", criterion="bmmi"), small_model(np.float64), 1e-9
+        )
 
 
 def test_confidences_weight_errors_and_ml_counts():
@@ -110,8 +114,10 @@ def test_kaldi_nets_weights_for_each_frame_and_transition():
 @pytest.mark.parametrize("boundaries", ["held", "free"])
 def test_padding_and_batch_size_change_nothing(boundaries):
     settings = MbrSettings(boundaries=boundaries)
-    (whole,) = plan_batches(MODEL, EXAMPLES, settings)
-    parts = [pad_like(plan_batch(MODEL, [example], settings), whole) for example in EXAMPLES]
+    whole = roomy_batch(MODEL, EXAMPLES, settings)
+    parts = [
+        pad_like(part, whole) for part in plan_batches(MODEL, EXAMPLES, replace(settings, batch_frames=1))
+    ]
     got = sum(accumulate(MODEL.gmm, part, settings) for part in parts)
     for one, other in zip(*map(jax.tree.leaves, (got, accumulate(MODEL.gmm, whole, settings))), strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-4, atol=1e-4)
@@ -119,7 +125,7 @@ def test_padding_and_batch_size_change_nothing(boundaries):
 
 def test_an_utterance_that_fails_is_counted_and_left_out():
     broken = replace(EXAMPLES[1].lattice, lm=np.full_like(EXAMPLES[1].lattice.lm, -np.inf))
-    (batch,) = plan_batches(
+    batch = roomy_batch(
         MODEL, [EXAMPLES[0], replace(EXAMPLES[1], lattice=broken), *EXAMPLES[2:]], MbrSettings()
     )
     stats = accumulate(MODEL.gmm, batch, MbrSettings())

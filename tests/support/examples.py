@@ -3,6 +3,7 @@
 from collections import namedtuple
 from dataclasses import replace
 
+import jax
 import numpy as np
 from scipy.special import logsumexp, softmax
 
@@ -11,7 +12,8 @@ from mbrjax.acoustic.model import AcousticModel
 from mbrjax.acoustic.phones import PhoneSet
 from mbrjax.arrays import LOG_ZERO, offsets_of
 from mbrjax.lattice.lattice import NO_WORD, Lattice, Marks
-from mbrjax.risk.batch import Example
+from mbrjax.padding import pad_rows
+from mbrjax.risk.batch import Example, plan_batch
 from tests.support.lattices import enumerate_paths, random_lattice
 from tests.support.mixtures import component_scores, random_gmm, state_scores
 
@@ -56,6 +58,11 @@ def random_example(model, seed, **shape):
         node = lattice.dst[path[-1]]
     features = rng.normal(size=(lattice.num_frames, model.gmm.dim)).astype(np.float32)
     return Example(features, lattice, lattice.take(np.array(path)), name=f"u{seed}")
+
+
+def roomy_batch(model, examples, settings):
+    """A batch whose shapes are the same in every test, so that few tests compile."""
+    return jax.tree.map(lambda leaf: pad_rows(leaf, 1024), plan_batch(model, examples, settings))
 
 
 def written_lattice(model, arcs):
