@@ -1,5 +1,7 @@
 """The lattice decoder."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Float
 
@@ -13,7 +15,7 @@ from mbrjax.lattice.rescore import rescore
 from mbrjax.search.acoustics import Emissions, HmmTables, given_emissions, hmm_tables
 from mbrjax.search.graph import GraphBuilder, SearchGraph
 from mbrjax.search.spellings import Spellings, spell_lexicon
-from mbrjax.search.tokens import pass_tokens
+from mbrjax.search.tokens import PhoneLattice, pass_tokens
 from mbrjax.search.words import word_lattice
 from mbrjax.settings.search import SearchSettings
 
@@ -57,20 +59,28 @@ def search(
     emissions: Emissions,
     settings: SearchSettings,
 ) -> Lattice | None:
+    """Search a graph, and return the word lattice with the grammar's scores."""
     scale = 1 / settings.lm_weight
+    for phones in widening_searches(graph, tables, emissions, settings):
+        words = word_lattice(phones, graph, spellings, tables, emissions, settings.lattice_beam)
+        if lattice := rescore(words, grammar):
+            return prune(lattice, arc_scores(lattice, scale, settings.word_penalty), settings.lattice_beam)
+    return None
+
+
+def widening_searches(
+    graph: SearchGraph, tables: HmmTables, emissions: Emissions, settings: SearchSettings
+) -> Iterator[PhoneLattice]:
+    """Search with wider and wider beams, yielding those results that reach the utterance's end."""
     for widening in _WIDENINGS:
         phones = pass_tokens(
             graph,
             tables,
             emissions,
-            acoustic_scale=scale,
+            acoustic_scale=1 / settings.lm_weight,
             beam=settings.beam * widening,
             max_active=settings.max_active * widening**2,
             lattice_beam=settings.lattice_beam,
         )
-        if phones is None:
-            continue
-        words = word_lattice(phones, graph, spellings, tables, emissions, settings.lattice_beam)
-        if lattice := rescore(words, grammar):
-            return prune(lattice, arc_scores(lattice, scale, settings.word_penalty), settings.lattice_beam)
-    return None
+        if phones is not None:
+            yield phones

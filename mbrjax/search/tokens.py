@@ -35,6 +35,15 @@ class PhoneLattice(NamedTuple):
     arc: Int[np.ndarray, " links"]
     slack: Float[np.ndarray, " links"]  # how far behind the best link into its node
 
+    def best_links(self) -> Int[np.ndarray, " path"]:
+        """Return the links of the best path, which ends at the last node."""
+        into = np.full(len(self.frame), -1)
+        into[self.dst[self.slack == 0]] = np.flatnonzero(self.slack == 0)
+        links = [into[-1]]
+        while (link := into[self.src[links[-1]]]) >= 0:
+            links.append(link)
+        return np.array(links[::-1])
+
 
 class _Tokens(NamedTuple):
     """The active HMMs ("instances"), each with a token at every step."""

@@ -91,7 +91,8 @@ def test_alignment_equals_exhaustive_search(words):
     scores = logsumexp(log_weight + norm.logpdf(features[:, None, None], mean, deviation).sum(-1), axis=-1)
     aligner = Aligner(hmms, lexicon)
 
-    for path in aligner.align(gmm, features, words), aligner.align_scores(scores, words):
+    from_lattice = best_path(aligner.lattice(gmm, features, words, lattice_beam=3.0), 0.1)
+    for path in aligner.align(gmm, features, words), aligner.align_scores(scores, words), from_lattice:
         assert path.words == words
         assert arc_scores(path, 0.1).sum() == pytest.approx(
             toy.best_score(hmms, lexicon, words, scores, 0.1), abs=1e-4
