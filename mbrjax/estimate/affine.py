@@ -11,7 +11,7 @@ from mbrjax.settings.adapt import AdaptSettings, Form
 
 RIDGE = 1e-5  # on the change in a row, as a share of the diagonal
 MIN_EIGENVALUE = 1e-4  # of a correlation matrix that is not taken for singular
-FALLBACKS: dict[Form, float] = {"block": 0.5, "bias": 0.1}  # the share of `min_frames` that each needs
+FALLBACKS: dict[Form, float] = {"block": 0.25, "bias": 0.05}  # the share of `min_frames` that each needs
 
 
 def identity(dim: int, dtype: np.typing.DTypeLike = np.float32) -> Float[np.ndarray, "dim dim+1"]:

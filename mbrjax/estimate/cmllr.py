@@ -104,17 +104,31 @@ def estimate_cmllr(
 
     The features are untransformed. `start`, an earlier estimate, gives the first Gaussian posteriors.
     """
-    gmm, dtype = model.gmm, model.gmm.mean.dtype
-    unit = identity(gmm.dim, dtype)
     if not alignments:
-        return unit, Choice(None, "no speech")
+        return identity(model.gmm.dim, model.gmm.mean.dtype), Choice(None, "no speech")
     marks = [alignment.require_marks() for alignment in alignments]
     silent = np.concatenate([np.repeat(model.hmms.phones.is_silence[m.phone], m.phone_length) for m in marks])
     weight = np.ones(len(silent)) if weights is None else np.concatenate(weights)
-    weight = (weight * np.where(silent, settings.silence_weight, 1)).astype(dtype)
-    speech_frames, kept = float(weight[~silent].sum()), weight > 0
-    frames, weight = np.concatenate(features, dtype=dtype)[kept], weight[kept]
-    state = np.concatenate([alignment.frame_states() for alignment in alignments])[kept]
+    weight = weight * np.where(silent, settings.silence_weight, 1)
+    state = np.concatenate([alignment.frame_states() for alignment in alignments])
+    return fit_cmllr(
+        model.gmm, np.concatenate(features), state, weight, weight[~silent].sum(), settings, start
+    )
+
+
+def fit_cmllr(
+    gmm: Gmm,
+    frames: Float[np.ndarray, "frames dim"],
+    state: Int[np.ndarray, " frames"],
+    weight: Float[np.ndarray, " frames"],
+    speech_frames: float,
+    settings: AdaptSettings,
+    start: Float[np.ndarray, "dim columns"] | None = None,
+) -> tuple[Float[np.ndarray, "dim columns"], Choice]:
+    """Return what `estimate_cmllr` does, given each frame's tied state and its final weight."""
+    dtype, kept = gmm.mean.dtype, weight > 0
+    frames, state, weight = frames[kept].astype(dtype), state[kept], weight[kept].astype(dtype)
+    unit = identity(gmm.dim, dtype)
     choice = choose_form(frames, weight, speech_frames, settings)
     if choice.form is None:
         return unit, choice

@@ -9,6 +9,7 @@ import numpy as np
 
 from mbrjax.errors import InputError
 from mbrjax.features.front_end import FrontEnd
+from mbrjax.features.transforms import Moments
 from mbrjax.formats.audio import audio_info
 from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.detect import detect
@@ -46,7 +47,10 @@ class Speech:
         self.skipped.setdefault(reason, []).append(name)
         logger.error("%s", detail or f"{name}: {reason}")
 
-    def from_audio(self, utterances: Sequence[Utterance]) -> Iterator[tuple[str, np.ndarray]]:
+    def from_audio(
+        self, utterances: Sequence[Utterance], moments: dict[str, Moments] | None = None
+    ) -> Iterator[tuple[str, np.ndarray]]:
+        """`moments` keeps each speaker's normalisation, as in `extract_features`."""
         rates = {}
         for utterance in utterances:
             try:
@@ -56,7 +60,9 @@ class Speech:
         if rates:
             front_end = self._front_end(min(rates.values()))
             self.period = front_end.frame_seconds
-            yield from extract_features(front_end, [each for each in utterances if each.id in rates])
+            yield from extract_features(
+                front_end, [each for each in utterances if each.id in rates], moments=moments
+            )
 
     def _front_end(self, rate: int) -> FrontEnd:
         front_end, dim = self.system.front_end, self.system.model.gmm.dim

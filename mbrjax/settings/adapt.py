@@ -23,7 +23,7 @@ class AdaptSettings:
     form: Form = "full"  # of a transform's matrix
     blocks: Annotated[int, Ge(1)] = 3  # along the diagonal of the block form
     classes: Annotated[int, Ge(1), Le(256)] = 32  # leaves of the regression tree; 2 is speech and silence
-    min_frames: Annotated[float, Gt(0)] = 1000.0  # the occupancy that earns a class its own transform
+    min_frames: Annotated[float, Gt(0)] = 2500.0  # the occupancy that earns a class its own transform
     silence_weight: Annotated[float, Ge(0), Le(1)] = 0.0  # of silent frames in constrained MLLR
     map_tau: Annotated[float, Gt(0)] = 20.0  # frames of its prior mean that map gives each Gaussian
 

@@ -14,7 +14,7 @@ from tests.support.mixtures import component_scores, state_scores
 from tests.support.speakers import draw_frames, planted_transform
 
 MODEL = small_model()
-SETTINGS = AdaptSettings(method="cmllr", blocks=2)
+SETTINGS = AdaptSettings(method="cmllr", blocks=2, min_frames=1000)
 
 
 def speech(phones, frames=30, seed=0):

@@ -3,25 +3,16 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import NoReturn, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
-from jaxtyping import Float
 
 from mbrjax.errors import InputError
-from mbrjax.formats.files import read_bytes
 from mbrjax.formats.htk.kinds import Kind
-from mbrjax.formats.htk.macros import KEYWORD_OF_CODE, Gaussian, Hmm, ModelSet, Numbers, Part, State
-from mbrjax.formats.htk.strings import unquote
-from mbrjax.formats.text import decode_text
+from mbrjax.formats.htk.macros import Gaussian, Hmm, ModelSet, Numbers, Part, State
+from mbrjax.formats.htk.scanner import END, Scanner
 
 MAX_STATES = 256  # in one HMM
-_SYMBOL = re.compile(rb"\s*(?:<(\w{1,40})>|~([A-Za-z])|:(.)|(\Z))", re.DOTALL)
-_NAME = re.compile(rb"""\s*("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[^\s"']\S*)""")
-_INTEGER = re.compile(rb"\s*(\d{1,5})(?![\d.])")
-_TEXT_NUMBERS = re.compile(rb"[^<~:]*")
-_BINARY_KEYWORD = re.compile(rb":[\x05\x06\x0f\x14\x15\x1b]")
-_END = "the end of the file"
 _UNSUPPORTED = {
     "full covariances": ("<FULLC>", "<INVCOVAR>", "<LLTC>", "<LLTCOVAR>", "<XFORMC>", "~i", "~c"),
     "inverse variances": ("<INVDIAGC>",),
@@ -66,83 +57,12 @@ def read_mmf(path: Path) -> ModelSet:
     return models
 
 
-class _Parser:
-    """Recursive descent. `symbol` is the next keyword or macro letter, and its values start at `at`."""
+class _Parser(Scanner):
+    """Recursive descent."""
 
     def __init__(self, path: Path, models: ModelSet) -> None:
-        self.path, self.models, self.data = path, models, read_bytes(path)
-        if not (self.data.lstrip().startswith((b"~", b":")) and _BINARY_KEYWORD.search(self.data)):
-            self.data = decode_text(self.data, path).encode()
-        self.at, self.symbol, self.binary = 0, "", False
-        self.advance()
-
-    def fail(self, cause: str) -> NoReturn:
-        line = self.data.count(b"\n", 0, self.at) + 1
-        place = f"byte {self.at}" if self.models.binary else f"line {line}"
-        raise InputError(f"{self.path}, {place}: {cause}")
-
-    def advance(self) -> None:
-        if (match := _SYMBOL.match(self.data, self.at)) is None:
-            self.fail(f"expected an HTK <keyword> or ~macro, found {self.data[self.at : self.at + 20]!r}")
-        keyword, letter, code, _ = match.groups()
-        self.at, self.binary = match.end(), code is not None
-        self.models.binary |= self.binary
-        if code is not None:
-            self.symbol = f"<{KEYWORD_OF_CODE.get(code[0], code[0])}>"
-        else:
-            self.symbol = (
-                f"<{keyword.decode().upper()}>" if keyword else f"~{letter.decode()}" if letter else _END
-            )
-        if self.symbol in _FEATURE_OF:
-            self.fail(f"{_FEATURE_OF[self.symbol]} ({self.symbol}) are not supported")
-        self.symbol = self.symbol.lower() if letter else self.symbol
-
-    def expect(self, symbol: str) -> None:
-        if self.symbol != symbol:
-            self.fail(f"{'truncated: ' * (self.symbol == _END)}expected {symbol}, found {self.symbol}")
-
-    def take(self, count: int) -> bytes:
-        if self.at + count > len(self.data):
-            self.fail(f"truncated inside {self.symbol}")
-        self.at += count
-        return self.data[self.at - count : self.at]
-
-    def match(self, pattern: re.Pattern[bytes], what: str) -> bytes:
-        if (match := pattern.match(self.data, self.at)) is None:
-            self.fail(f"expected {what} after {self.symbol}")
-        self.at = match.end()
-        return match[match.lastindex or 0]
-
-    def integer(self) -> int:
-        return int.from_bytes(self.take(2), "big") if self.binary else int(self.match(_INTEGER, "a count"))
-
-    def last_integer(self) -> int:
-        value = self.integer()
-        self.advance()
-        return value
-
-    def floats(self, count: int) -> Float[np.ndarray, " count"]:
-        if self.binary:
-            values = np.frombuffer(self.take(4 * count), ">f4").astype(np.float32)
-        else:
-            fields = self.match(_TEXT_NUMBERS, "numbers").split()
-            if len(fields) != count:
-                state = "truncated: " * (self.at == len(self.data))
-                self.fail(f"{state}{self.symbol} needs {count} numbers, and has {len(fields)}")
-            try:
-                with np.errstate(over="ignore"):
-                    values = np.array(list(map(float, fields)), np.float32)
-            except ValueError:
-                self.fail(f"{self.symbol} holds something that is not a number")
-        if not np.isfinite(values).all():
-            self.fail(f"{self.symbol} holds a number that is not finite")
-        self.advance()
-        return values
-
-    def name(self) -> str:
-        field = decode_text(self.match(_NAME, "a name"), self.path)
-        self.advance()
-        return unquote(field, str(self.path))
+        super().__init__(path, _FEATURE_OF)
+        self.models = models
 
     def read_macros(self) -> None:
         readers: dict[str, Callable[[], Part]] = {
@@ -150,7 +70,7 @@ class _Parser:
             "~t": self.transitions, "~w": self.stream_weight,
         }  # fmt: skip
         defined = set()
-        while (symbol := self.symbol) != _END:
+        while (symbol := self.symbol) != END:
             if symbol == "~o":
                 self.advance()
                 self.options()
@@ -164,6 +84,7 @@ class _Parser:
                 self.models.macros[key] = readers[symbol]()
             else:
                 self.fail(f"expected a ~macro, found {symbol}")
+        self.models.binary |= self.is_binary
 
     def shared(self, letter: str, read: Callable[[], SomePart]) -> SomePart:
         """Return the macro that is named here, or else read the part itself."""
