@@ -8,12 +8,14 @@ from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
 
-from mbrjax.recipes.config import KEYS, SECTIONS, Config, format_value, load_config
+from mbrjax.recipes.config import ALL_SECTIONS, KEYS, SECTIONS, Config, format_value, load_config
+
+RUN_SECTIONS = tuple(name for name in SECTIONS if name != "codebreak")  # which has a command of its own
 
 
 def add_settings(
     parser: argparse.ArgumentParser,
-    sections: Iterable[str] = SECTIONS,
+    sections: Iterable[str] = RUN_SECTIONS,
     *,
     config_file: bool = True,
     defaults: str = "",
@@ -22,7 +24,7 @@ def add_settings(
     if config_file:
         parser.add_argument("config", nargs="?", type=Path, metavar="CONFIG", help="a TOML file of settings")
     for name in sections:
-        section = SECTIONS[name]
+        section = ALL_SECTIONS[name]
         comments = dict(
             re.findall(r"^    (\w+):.*(?:\n {8}.*)?  # (.*)$", inspect.getsource(section), re.MULTILINE)
         )

@@ -148,16 +148,21 @@ def hold_out_speakers(
 
 
 def load_utterances(
-    path: PathLike, *, lexicon: Lexicon | None = None, encoding: str | None = None, allow_pipes: bool = False
+    path: PathLike,
+    *,
+    lexicon: Lexicon | None = None,
+    encoding: str | None = None,
+    allow_pipes: bool = False,
+    training: bool = False,
 ) -> tuple[Utterance, ...]:
-    """Read one set, transcribed or not, in any layout. Of a whole corpus, that is its test set.
+    """Read one set, transcribed or not, in any layout. Of a whole corpus, its test or `training` set.
 
     The audio is not opened. Given a lexicon, `words` are matched to its spelling.
     """
     root, findings = Path(path), Findings()
     with fallback_encoding(encoding):
         train, test = layout.find_sets(root) if root.is_dir() else (root, None)
-        chosen = root if train == root else test or train or root
+        chosen = root if train == root else (training and train) or test or train or root
         if chosen == test and train:
             findings.warnings.append(f"{root}: using its test set, {chosen.name}")
         base = root.parent if chosen == root and root.name.startswith(("train", "test", "dev")) else root
