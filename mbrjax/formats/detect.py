@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import os
 import re
 import zlib
 from pathlib import Path
@@ -126,7 +127,7 @@ def _is_text(head: bytes) -> bool:
         return True
     texts = (head.decode(encoding, "ignore") for encoding in ("utf-16-le", "utf-16-be"))
     return any(
-        not control.search(text) and text.count(" ") + text.count("\n") > len(text) / 50 for text in texts
+        not control.search(text) and len(re.findall(r"[\t\n -~]", text)) > len(text) / 50 for text in texts
     )
 
 
@@ -196,7 +197,7 @@ def _text_kind(path: Path) -> FileKind:
 
 def _script_kind(script: Path) -> FileKind:
     places = (place for _, place in script_places(script))
-    place = next((place for place in places if place.path.is_file()), None)
+    place = next((place for place in places if os.access(place.path, os.R_OK)), None)
     if place is None:
         raise InputError(f"{script}: none of the files that it names exists")
     head = Source(place.path).at(0).data[place.offset : place.offset + HEAD_BYTES]

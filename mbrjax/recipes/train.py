@@ -5,12 +5,12 @@ import re
 import time
 from collections import defaultdict, deque
 from contextlib import suppress
-from dataclasses import astuple
+from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Any
 
 from mbrjax.errors import InputError
-from mbrjax.formats.detect import model_file
+from mbrjax.formats.detect import KALDI, detect, model_file
 from mbrjax.formats.kaldi.tables import locate, table_files
 from mbrjax.formats.system import SystemFiles
 from mbrjax.formats.text import read_lines
@@ -40,6 +40,7 @@ def train_model(
     system, model = load_system(model, files), model_file(model)
     if (out / model.resolve().name).resolve() == model.resolve() or out.resolve() == model.parent.resolve():
         raise InputError(f"{out}: the new model would replace {model}. Choose another --out.")
+    _check_kinds(sources)
     level = config.mbr.level
     reader = ExampleReader(system, sources, config.data.max_skipped, level == "word" or level in MIXED_LEVELS)
     with open_output(out, (model.name or model.resolve().name, "macros", "stages", "results.json")) as stages:
@@ -55,6 +56,17 @@ def train_model(
         results |= stage_results(stages)
         write_json(out / "results.json", results)
     return results
+
+
+def _check_kinds(sources: Sources) -> None:
+    """Name a Kaldi archive that was given for the wrong flag: its reader would only speak of bytes."""
+    given = asdict(sources)
+    for flag, (source, *_) in given.items():
+        found = None
+        with suppress(InputError):  # its reader will say what is wrong
+            found = detect(source) if table_files(source)[0][0].is_file() else None
+        if found and found.format == KALDI and found.kind in given.keys() - {flag}:
+            raise InputError(f"{source}: holds {found.kind}, and was given as --{flag}")
 
 
 def _stamps(model: Path, sources: Sources, files: SystemFiles) -> list[tuple[str, int, int]]:

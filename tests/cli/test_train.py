@@ -7,11 +7,17 @@ import pytest
 
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.cli.main import main
+from mbrjax.features.front_end import FrontEnd
 from mbrjax.formats.kaldi.lattices import FINAL
 from mbrjax.formats.kaldi.model import read_model
-from mbrjax.formats.kaldi.system import KaldiSystem
+from mbrjax.formats.kaldi.system import Alignment, KaldiSystem
 from mbrjax.formats.native import read_value, write_archive, write_value
-from tests.support.kaldi import ToyKaldi
+from mbrjax.language.kneser_ney import estimate_ngrams
+from mbrjax.recipes.lattices import TrainingLattices
+from mbrjax.recipes.recogniser import Recogniser, load_recogniser, save_recogniser
+from mbrjax.settings.features import FeatureSettings
+from mbrjax.settings.search import SearchSettings
+from tests.support.kaldi import LEXICON, ToyKaldi
 
 PRESET = str(Path(__file__).parents[2] / "configs/kaldi-mpe.toml")
 
@@ -69,6 +75,21 @@ def test_our_own_model_trains_as_its_kaldi_form_does(toy, tmp_path):
     np.testing.assert_allclose(mean, read_model(tmp_path / "two/final.mdl").moments()[1], atol=1e-5)
 
 
+def test_a_recogniser_folder_trains_on_the_archives_of_a_run(toy, tmp_path):
+    (features, lattices, references), system = toy.utterances(), KaldiSystem(toy.path)
+    lm = estimate_ngrams([["A"]], 1, LEXICON.words)
+    before = Recogniser(FrontEnd(FeatureSettings()), system.model, LEXICON, lm, SearchSettings())
+    save_recogniser(tmp_path / "ml", before)
+    marked = {key: system.mark_alignment(Alignment(np.array(one.ids), [])) for key, one in references.items()}
+    made = {key: TrainingLattices(system.mark_lattice(lattices[key]), marked[key], None) for key in marked}
+    write_archive(tmp_path / "lat", "training-lattices", made.items())
+    write_archive(tmp_path / "feats", "features", features.items())
+    names = {"model": "ml", "features": "feats", "lattices": "lat", "alignments": "lat"}
+    risk = train([f"--{flag}={tmp_path / name}" for flag, name in names.items()], tmp_path / "out")["risk"]
+    assert risk[1] < risk[0]
+    assert (load_recogniser(tmp_path / "out/ml").model.gmm.mean != before.model.gmm.mean).any()
+
+
 def test_every_mismatch_is_counted_by_reason_and_too_many_stop_the_run(toy, tmp_path, capsys):
     features, lattices, references = toy.utterances(16)
     del features["u1"], lattices["u2"], references["u3"], lattices["u4"], references["u4"]
@@ -106,3 +127,10 @@ def test_word_errors_need_a_transcript(toy, tmp_path, capsys):
 def test_the_input_model_is_never_replaced(toy, capsys):
     assert train(toy.write(*toy.utterances()), toy.folder) == 1
     assert "would replace" in capsys.readouterr().err
+
+
+def test_an_archive_given_for_the_wrong_flag_is_named(toy, tmp_path, capsys):
+    arguments = toy.write(*toy.utterances())
+    arguments[3], arguments[5] = arguments[5], arguments[3]
+    assert train(arguments, tmp_path / "out") == 1
+    assert "holds lattices, and was given as --features" in capsys.readouterr().err

@@ -120,7 +120,8 @@ def export_model(
     _write_lines(folder / "topo", topology.data.decode().splitlines())
 
     numbered = dict(enumerate(phones, 1))
-    write_symbols(folder / "phones.txt", {0: "<eps>"} | {n: phone.name for n, phone in numbered.items()})
+    # `prepare_lang.sh` numbers its disambiguation symbols from where it finds #0.
+    write_symbols(folder / "phones.txt", dict(enumerate(["<eps>", *(phone.name for phone in phones), "#0"])))
     silence = [str(n) for n, phone in numbered.items() if model.hmms.phones.is_silence[phone.ours]]
     _write_lines(folder / "silence.csl", [":".join(silence)])
     if model.hmms.phones.position.any():

@@ -96,7 +96,7 @@ class HmmIndex:
         self._sorted_keys = listed_keys[self._order]
 
     def _transition_states(self, tying: Tying) -> Int[np.ndarray, "hmms steps"]:
-        shape = *self._defaults.shape, 1 + max(self._pdf.max(), tying.states.max(initial=0))
+        shape = *self._defaults.shape, 1 + int(max(self._pdf.max(), tying.states.max(initial=0)))
         known = np.ravel_multi_index((self._phone, self._step, self._pdf), shape)
         wanted = np.ravel_multi_index(
             (tying.phone[:, None], np.arange(shape[1]), tying.states), shape, "clip"

@@ -89,7 +89,9 @@ def read_model(path: PathLike) -> KaldiModel:
     if pdfs.min() < 0 or pdfs.max() >= len(mixtures):
         raise InputError(f"{path}: its transitions use pdfs {pdfs.min()} to {pdfs.max()} of {len(mixtures)}")
     weight, mean_times_precision, precision = map(np.concatenate, zip(*mixtures, strict=True))
-    finite = all(np.isfinite(array).all() for array in (weight, mean_times_precision, precision))
+    with np.errstate(all="ignore"):
+        parts = weight, precision, 1 / precision, mean_times_precision / precision
+        finite = all(np.isfinite(part.astype(np.float32)).all() for part in parts)
     if not finite or (weight < 0).any() or (precision <= 0).any():
         raise InputError(
             f"{path}: a Gaussian has a negative weight or variance, or a value that is not finite"

@@ -156,7 +156,7 @@ class Table(Mapping[str, Value]):
 
     def __getitem__(self, key: str) -> Value:
         place = self._places[key]
-        if not place.path.exists():
+        if not os.access(place.path, os.F_OK):
             raise UnusableUtterance("missing archive", f"{place.path}: there is no such file")
         return _read_place(self._open(place.path), place, self._read)
 

@@ -191,6 +191,8 @@ def read_transition_model(reader: Reader) -> TransitionModel:
             raise reader.error(f"the topology has no state {step} of phone {phone}")
     if not len(tuples) or len(model.log_probs) != model.num_ids + 1:
         raise reader.error(f"{model.num_ids} transition-ids have {len(model.log_probs) - 1} probabilities")
+    if not (model.log_probs < np.inf).all():
+        raise reader.error("a transition's probability is not a number")
     return model
 
 
