@@ -2,12 +2,21 @@
 
 import argparse
 import logging
-from itertools import chain
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mbrjax.cli.options import add_settings, given_settings, read_settings
 from mbrjax.cli.process import printable
 from mbrjax.cli.systems import SEARCH_FILES, add_system_files, read_system_files
+from mbrjax.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from mbrjax.recipes.known_speakers import KnownSpeakers
+    from mbrjax.recipes.speech import Heard, Speech
 
 logger = logging.getLogger(__name__)
 
@@ -17,7 +26,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model", type=Path, required=True, metavar="PATH", help="such as exp/mbr, final.mdl or hmmdefs"
     )
-    parser.add_argument("--same-speaker", action="store_true", help="normalise the files' features together")
+    parser.add_argument(
+        "--same-speaker", action="store_true", help="normalise and adapt to the files together"
+    )
+    parser.add_argument("--speaker", metavar="NAME", help="apply this speaker's stored transform to them all")
     language = parser.add_mutually_exclusive_group()
     language.add_argument("--lm", type=Path, metavar="FILE", help="an ARPA file, in place of the model's LM")
     language.add_argument("--grammar", type=Path, metavar="FILE", help="a word network, as HParse writes")
@@ -32,41 +44,36 @@ def run(args: argparse.Namespace) -> int:
     given = read_settings(args).search
     changes = {key: getattr(given, key) for key in (name.partition(".")[2] for name in given_settings(args))}
 
-    from mbrjax.formats.audio import AudioSource
-    from mbrjax.formats.corpora.utterance import Utterance
     from mbrjax.formats.htk.mlf import write_mlf
-    from mbrjax.formats.htk.strings import utterance_ids
     from mbrjax.parallel import thread_map
     from mbrjax.recipes.decoding import decode_frames
     from mbrjax.recipes.recognition import Recognition
-    from mbrjax.recipes.speech import Speech, is_feature_source
+    from mbrjax.recipes.speech import Speech
 
     files = read_system_files(args)
+    transforms = files.transforms or (args.model if (args.model / "transforms.mbrjax").is_file() else None)
+    if args.speaker is not None and transforms is None:
+        raise InputError("--speaker needs --transforms, or the folder of an adapted model")
+    files = replace(files, transforms=None)
     recognition = Recognition(args.model, files, lm=args.lm, network=args.grammar, changes=changes)
-    speech, gmm = Speech(recognition.system), recognition.system.model.gmm
-    tables = [name for name in args.audio if is_feature_source(name)]
-    audio = [name for name in args.audio if name not in tables]
-    stems = utterance_ids(audio, "the audio files") if args.mlf or args.slf else audio
-    utterances = [
-        Utterance(str(index), "" if args.same_speaker else str(index), AudioSource(Path(name)))
-        for index, name in enumerate(audio)
-    ]
-    # Audio is shown under its name as given, and stored under its stem.
-    inputs = chain(
-        (
-            (audio[int(at)], stems[int(at)], speech.period, values)
-            for at, values in speech.from_audio(utterances)
-        ),
-        (
-            (name, name, speech.period, values)
-            for name, values in (speech.from_tables(tables) if tables else ())
-        ),
-    )
-    decoded = thread_map(
-        lambda entry: (*entry[:3], decode_frames(recognition.decoder, gmm, entry[3])), inputs
-    )
+    speech = Speech(recognition.system)
+    if transforms:
+        from mbrjax.recipes.known_speakers import KnownSpeakers
+        from mbrjax.recipes.speakers import read_speakers
+
+        known = KnownSpeakers(transforms, recognition, read_speakers(files.utt2spk, args.audio), args.speaker)
+        inputs = known.apply(_read_inputs(args, speech, known))
+    elif (args.model / "components.mbrjax").is_file():
+        from mbrjax.recipes.components import fit_to_speakers
+
+        gmm = recognition.system.model.gmm
+        inputs = fit_to_speakers(args.model, recognition.decoder, gmm, _read_inputs(args, speech, None))
+    else:
+        gmm = recognition.system.model.gmm
+        inputs = ((heard, gmm, values) for heard, values in _read_inputs(args, speech, None))
+    decoded = thread_map(lambda entry: (entry[0], decode_frames(recognition.decoder, *entry[1:])), inputs)
     entries = []
-    for shown, stem, period, lattice in decoded:
+    for (_, shown, stem, _, period), lattice in decoded:
         if lattice is None:
             logger.warning("%s: no path fits this audio; it may be too short", shown)
         elif args.slf:
@@ -77,3 +84,29 @@ def run(args: argparse.Namespace) -> int:
     if args.mlf:
         write_mlf(args.mlf, entries)
     return int(bool(speech.skipped))
+
+
+def _read_inputs(
+    args: argparse.Namespace, speech: "Speech", known: "KnownSpeakers | None"
+) -> "Iterator[tuple[Heard, np.ndarray]]":
+    from mbrjax.formats.audio import AudioSource
+    from mbrjax.formats.corpora.utterance import Utterance
+    from mbrjax.formats.htk.strings import utterance_ids
+    from mbrjax.recipes.speech import Heard, is_feature_source
+
+    def speaker_of(name: str, audio: Path | None = None) -> str:
+        stored = known and known.identify(audio.stem if audio else name, audio)
+        return stored or ("(all the files)" if args.same_speaker else f"(of {name})")
+
+    tables = [name for name in args.audio if is_feature_source(name)]
+    audio = [name for name in args.audio if name not in tables]
+    stems = utterance_ids(audio, "the audio files") if args.mlf or args.slf else audio
+    utterances = [
+        Utterance(str(index), speaker_of(name, Path(name)), AudioSource(Path(name)))
+        for index, name in enumerate(audio)
+    ]
+    for name, values in speech.from_audio(utterances, known.moments if known else None):
+        at = int(name)
+        yield Heard(at, audio[at], stems[at], utterances[at].speaker, speech.period), values
+    for at, (name, values) in enumerate(speech.from_tables(tables) if tables else (), len(audio)):
+        yield Heard(at, name, name, speaker_of(name), speech.period), values

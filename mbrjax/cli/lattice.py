@@ -2,19 +2,19 @@
 
 import argparse
 import logging
-import math
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from mbrjax.cli.lattice_flags import add_lattice_flags, read_given_lattices
+from mbrjax.cli.numbers import number_list, positive
 from mbrjax.cli.process import printable
 from mbrjax.errors import InputError
 from mbrjax.formats.files import atomic_write
 
 if TYPE_CHECKING:
-    from mbrjax.formats.lattices import Converter, SpeltLattice
+    from mbrjax.formats.lattices import SpeltLattice
     from mbrjax.recipes.lattice_tools import Hypotheses
 
 logger = logging.getLogger(__name__)
@@ -33,47 +33,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("action", choices=ACTIONS, help="; ".join(f"{name}: {text}" for name, text in ACTIONS.items()))
     add("lattices", nargs="+", metavar="LATTICES", help="Kaldi archives, SLF files or mbrjax archives")
     add("--out", type=Path, metavar="FILE", help="write here instead of printing")
-    add("--words", type=Path, metavar="FILE", help="Kaldi's words.txt, if it is not beside the lattices")
+    add_lattice_flags(parser)
     add(
-        "--model",
+        "--lm",
         type=Path,
-        help="the model folder behind an mbrjax archive, or a Kaldi model to find word times",
+        action="append",
+        help="rescore with this model first, ARPA or neural; repeat to mix",
     )
-    add("--ignore", action="append", default=[], metavar="WORD", help="a filler, to be treated as silence")
-    add(
-        "--acoustic-scale",
-        type=_positive,
-        metavar="X",
-        help="default: the SLF header's or the model's, or 0.1",
-    )
-    add("--word-penalty", type=_finite, metavar="X", help="taken off a path's log score for each word")
-    add("--frame-shift", type=_positive, default=0.01, metavar="SECONDS", help="default: 0.01")
-    add("--lm", type=Path, metavar="ARPA", help="rescore with this language model first")
+    add("--lm-weights", type=number_list, metavar="X,X", help="of the models mixed (default: equal)")
     add("--old-lm", type=Path, metavar="ARPA", help="the one that made the lattices; Kaldi's need it")
-    add("--beam", type=_positive, default=10.0, metavar="X", help="of rescored lattices (default: 10)")
+    add("--beam", type=positive, default=10.0, metavar="X", help="of rescored lattices (default: 10)")
     add("--write-slf", type=Path, metavar="DIR", help="also write each lattice, as rescored, to DIR/ID.slf")
     add("-n", type=int, default=10, metavar="N", help="nbest: how many (default: 10)")
     add("--scores", action="store_true", help="nbest: put each path's log score after its id")
     add("--reference", type=Path, metavar="FILE", help="oracle: Kaldi text, trn, MLF or CTM")
 
 
-def _finite(text: str) -> float:
-    try:
-        if math.isfinite(number := float(text)):
-            return number
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number")
-
-
-def _positive(text: str) -> float:
-    if (number := _finite(text)) <= 0:
-        raise argparse.ArgumentTypeError(f"{text} is not above 0")
-    return number
-
-
 def run(args: argparse.Namespace) -> None:
-    if (args.action == "rescore" or args.old_lm) and not args.lm:
+    if (args.action == "rescore" or args.old_lm or args.lm_weights) and not args.lm:
         raise InputError("rescoring needs the new language model: give it with --lm")
     if args.action == "oracle" and not args.reference:
         raise InputError("oracle needs the transcripts: give them with --reference")
@@ -94,46 +71,21 @@ def run(args: argparse.Namespace) -> None:
 def _read(args: argparse.Namespace) -> tuple[Iterable["SpeltLattice"], Callable[[str], str]]:
     """Return the lattices, scaled and rescored as asked, and how their words print."""
     from mbrjax.formats.arpa import read_arpa
-    from mbrjax.formats.kaldi.alignment import word_lattice
-    from mbrjax.formats.kaldi.symbols import read_symbols
-    from mbrjax.formats.lattices import read_lattices
-    from mbrjax.recipes.lattice_tools import Rescorer, printed_form, rescore_all
+    from mbrjax.language.mixture import Mixture
+    from mbrjax.language.ngram import NgramModel
+    from mbrjax.recipes.language_models import read_language_model
+    from mbrjax.recipes.lattice_tools import Rescorer, rescore_all
 
-    symbols, outputs = read_symbols(args.words) if args.words else None, {}
-    scales: dict[str, Any] = {}
-    convert: Converter = word_lattice
-    if args.model and not args.model.is_dir():
-        from mbrjax.formats.kaldi.system import KaldiSystem
-        from mbrjax.formats.system import SystemFiles
-
-        system = KaldiSystem(args.model, SystemFiles(words=args.words))
-        symbols, convert = (
-            {number: word for word, number in system.word_ids.items()} or None,
-            system.mark_lattice,
-        )
-    elif args.model:
-        from mbrjax.recipes.corpus import printed_words
-        from mbrjax.recipes.recogniser import load_recogniser
-
-        recogniser = load_recogniser(args.model)
-        symbols, search = dict(enumerate(recogniser.lexicon.words)), recogniser.search
-        outputs = {
-            word: "".join(printed_words(recogniser.lexicon, [index])) for index, word in symbols.items()
-        }
-        scales = {"acoustic_scale": 1 / search.lm_weight, "word_penalty": search.word_penalty}
-    outputs |= dict.fromkeys(args.ignore, "")
-    scales |= {
-        name: vars(args)[name] for name in ("acoustic_scale", "word_penalty") if vars(args)[name] is not None
-    }
-
-    def show(word: str) -> str:
-        return outputs[word] if word in outputs else printed_form(word)
-
-    stored = read_lattices(args.lattices, symbols, args.frame_shift, convert)
-    lattices: Iterable[SpeltLattice] = (replace(spelt, **scales) for spelt in stored)
+    lattices, show = read_given_lattices(args)
     if args.lm:
         old = Rescorer(read_arpa(args.old_lm), show) if args.old_lm else None
-        lattices = rescore_all(lattices, Rescorer(read_arpa(args.lm), show), old, args.beam)
+        first, *others = models = [read_language_model(path) for path in args.lm]
+        new = (
+            first
+            if isinstance(first, NgramModel) and not (others or args.lm_weights)
+            else Mixture(models, args.lm_weights)
+        )
+        lattices = rescore_all(lattices, Rescorer(new, show), old, args.beam)
     return _also_written(lattices, args.write_slf, args.frame_shift) if args.write_slf else lattices, show
 
 

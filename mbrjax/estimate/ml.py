@@ -4,6 +4,8 @@ The M step runs on the host: it removes Gaussians and splitting adds them, so it
 """
 
 from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +20,7 @@ MIN_VARIANCE = 1e-6  # the floor of a feature that never varies
 TINY_COUNT = 1e-10
 BATCH_FRAMES = 1 << 17
 
+Source = TypeVar("Source")  # features, or the id that they are stored under
 AlignedFrames = tuple[Float[np.ndarray, "frames dim"], Int[np.ndarray, " frames"]]
 
 
@@ -35,21 +38,27 @@ def make_gmm(
 
 def accumulate_alignments(gmm: Gmm, utterances: Iterable[AlignedFrames]) -> tuple[Statistics, float]:
     """Return the E step's statistics and log-likelihood, from a stream of features with their states."""
+    return add_batches(thread_map(partial(accumulate_batch, gmm), frame_batches(utterances)))
 
-    def accumulate(batch: list[AlignedFrames]) -> tuple[Statistics, float]:
-        features, states = map(np.concatenate, zip(*batch, strict=True))
-        stats, total = accumulate_frames(gmm, plan_frames(gmm, features, np.arange(len(states)), states))
-        return stats, float(total)
 
-    results = thread_map(accumulate, _batches(utterances))
+def accumulate_batch(gmm: Gmm, batch: Iterable[AlignedFrames]) -> tuple[Statistics, float]:
+    features, states = map(np.concatenate, zip(*batch, strict=True))
+    stats, total = accumulate_frames(gmm, plan_frames(gmm, features, np.arange(len(states)), states))
+    return stats, float(total)
+
+
+def add_batches(results: Iterator[tuple[Statistics, float]]) -> tuple[Statistics, float]:
     stats, total = next(results)
     for more_stats, more in results:
         stats, total = stats + more_stats, total + more
     return stats, total
 
 
-def _batches(utterances: Iterable[AlignedFrames]) -> Iterator[list[AlignedFrames]]:
-    batch: list[AlignedFrames] = []
+def frame_batches(
+    utterances: Iterable[tuple[Source, np.ndarray]],
+) -> Iterator[list[tuple[Source, np.ndarray]]]:
+    """Group utterances, so that a pass over them has few steps and bounded memory."""
+    batch: list[tuple[Source, np.ndarray]] = []
     size = 0
     for features, states in utterances:
         if batch and size + len(states) > BATCH_FRAMES:

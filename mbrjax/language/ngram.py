@@ -168,10 +168,11 @@ def prune(model: NgramModel, max_ngrams: int) -> NgramModel:
     keep[np.argsort(-worth, kind="stable")[: max(max_ngrams + 1, trie.levels[0].stop)]] = True
     whole = from_trie(trie, model.words).ngrams
     kept = tuple(ngrams.take(keep[level]) for ngrams, level in zip(whole, trie.levels, strict=True))
-    return _normalised(NgramModel(model.words, kept))
+    return normalised(NgramModel(model.words, kept))
 
 
-def _normalised(model: NgramModel) -> NgramModel:
+def normalised(model: NgramModel) -> NgramModel:
+    """Set the back-off weights so that each history's probabilities sum to one."""
     trie = to_trie(model)
     for histories, level in zip(trie.levels, trie.levels[1:], strict=False):
         left, left_below = (

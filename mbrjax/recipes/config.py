@@ -14,11 +14,15 @@ from pydantic import TypeAdapter, ValidationError
 from mbrjax.errors import InputError
 from mbrjax.formats.text import read_text
 from mbrjax.settings.adapt import AdaptSettings
+from mbrjax.settings.codebreak import CodeBreakSettings
 from mbrjax.settings.features import FeatureSettings
+from mbrjax.settings.interpolation import ComponentSettings, ReductionSettings
+from mbrjax.settings.language import CountSettings, NeuralSettings
 from mbrjax.settings.mbr import MbrSettings
 from mbrjax.settings.ml import MlSettings
 from mbrjax.settings.recipe import DataSettings, LatticeSettings, TuningSettings
 from mbrjax.settings.search import SearchSettings
+from mbrjax.settings.transforms import TransformSettings
 
 
 @dataclass(frozen=True)
@@ -27,16 +31,25 @@ class Config:
 
     data: DataSettings = field(default_factory=DataSettings)
     features: FeatureSettings = field(default_factory=FeatureSettings)
+    transforms: TransformSettings = field(default_factory=TransformSettings)
     ml: MlSettings = field(default_factory=MlSettings)
     lattices: LatticeSettings = field(default_factory=LatticeSettings)
     mbr: MbrSettings = field(default_factory=MbrSettings)
     adapt: AdaptSettings = field(default_factory=AdaptSettings)
     search: SearchSettings = field(default_factory=SearchSettings)
     tuning: TuningSettings = field(default_factory=TuningSettings)
+    codebreak: CodeBreakSettings = field(default_factory=CodeBreakSettings)
 
 
 SECTIONS: dict[str, Any] = {section.name: section.type for section in fields(Config)}
 KEYS = tuple(f"{name}.{key.name}" for name, section in SECTIONS.items() for key in fields(section))
+# With the sections that are no part of a run, and are flags of one command only.
+ALL_SECTIONS = SECTIONS | {
+    "counts": CountSettings,
+    "neural": NeuralSettings,
+    "components": ComponentSettings,
+    "reduction": ReductionSettings,
+}
 
 
 def load_config(path: Path | str | None = None, overrides: Mapping[str, Any] | None = None) -> Config:
@@ -52,6 +65,13 @@ def load_config(path: Path | str | None = None, overrides: Mapping[str, Any] | N
         if f"search.{name}" in given:
             given.setdefault(f"tuning.{name}", (False, ""))
     return Config(**{name: _section(name, given) for name in SECTIONS})
+
+
+def load_section(name: str, flags: Mapping[str, Any]) -> Any:
+    """Return one section's settings, from whichever flags are its own."""
+    return _section(
+        name, {key: (None if value == "auto" else value, f"--{key}") for key, value in flags.items()}
+    )
 
 
 def suggest_key(key: str) -> str:
@@ -75,7 +95,7 @@ def _read_toml(path: Path | str) -> Iterator[tuple[str, Any]]:
 def _section(name: str, given: Mapping[str, tuple[Any, str]]) -> Any:
     values = {key.partition(".")[2]: value for key, (value, _) in given.items() if key.startswith(f"{name}.")}
     try:
-        section = TypeAdapter(SECTIONS[name]).validate_python(values)
+        section = TypeAdapter(ALL_SECTIONS[name]).validate_python(values)
     except ValidationError as error:
         first = error.errors()[0]
         cause = first["msg"].removeprefix("Value error, ").replace("Input should", "should")

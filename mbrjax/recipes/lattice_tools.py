@@ -11,9 +11,11 @@ from jaxtyping import Float, Int
 
 from mbrjax.errors import InputError
 from mbrjax.formats.lattices import SpeltLattice
+from mbrjax.language.mixture import Mixture
 from mbrjax.language.ngram import NgramModel, to_grammar
 from mbrjax.language.spelling import SENTENCE_END, SENTENCE_START, SILENCE_NAMES, find_unknown
 from mbrjax.lattice.consensus import consensus
+from mbrjax.lattice.histories import expand_histories
 from mbrjax.lattice.lattice import NO_WORD, Lattice
 from mbrjax.lattice.nbest import best_paths
 from mbrjax.lattice.oracle import oracle_path
@@ -74,19 +76,28 @@ class Hypotheses:
 
 
 class Rescorer:
-    """Gives lattices an n-gram model's scores. Words that it lacks take its unknown word's, if it has one."""
+    """Gives lattices a model's scores. Words that it lacks take its unknown word's, if it has one."""
 
-    def __init__(self, model: NgramModel, show: Callable[[str], str] = printed_form) -> None:
-        words = [word for word in model.words if word not in (SENTENCE_START, SENTENCE_END)]
-        self._grammar, self._show = to_grammar(model, words), show
+    def __init__(self, model: NgramModel | Mixture, show: Callable[[str], str] = printed_form) -> None:
+        self._words = words = [word for word in model.words if word not in (SENTENCE_START, SENTENCE_END)]
+        self._model, self._show = model if isinstance(model, Mixture) else to_grammar(model, words), show
         self._ids = {word: index for index, word in enumerate(words)}
         self._unknown = self._ids.get(find_unknown(words) or "", ABSENT)
         self.lacked: set[str] = set()
 
     def __call__(self, spelt: SpeltLattice, beam: float) -> Lattice | None:
-        labels = _relabel(spelt.lattice, [self._label(word) for word in spelt.words])
+        lattice, ids = spelt.lattice, [self._label(word) for word in spelt.words]
+        if isinstance(self._model, Mixture):  # it has no states, so the old scores guide the pruning
+            words = [
+                self._words[label] if label >= 0 else (word if label == ABSENT else "")
+                for word, label in zip(spelt.words, ids, strict=True)
+            ]
+            scores = arc_scores(lattice, spelt.acoustic_scale, spelt.word_penalty)
+            return expand_histories(lattice, words, scores, self._model.order, beam).rescored(
+                self._model.log_probs
+            )
         scales = {"acoustic_scale": spelt.acoustic_scale, "word_penalty": spelt.word_penalty}
-        return rescore(spelt.lattice, self._grammar, beam=beam, labels=labels, **scales)
+        return rescore(lattice, self._model, beam=beam, labels=_relabel(lattice, ids), **scales)
 
     def _label(self, word: str) -> int:
         text = word if word in self._ids else self._show(word)
