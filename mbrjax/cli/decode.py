@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     transforms = files.transforms or (args.model if (args.model / "transforms.mbrjax").is_file() else None)
     if args.speaker is not None and transforms is None:
         raise InputError("--speaker needs --transforms, or the folder of an adapted model")
-    files = replace(files, transforms=None)
+    files = replace(files, before_fmllr=bool(transforms))
     recognition = Recognition(args.model, files, lm=args.lm, network=args.grammar, changes=changes)
     speech = Speech(recognition.system)
     if transforms:

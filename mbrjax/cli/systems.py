@@ -1,7 +1,6 @@
 """Flags that name the files which go with a Kaldi or HTK model."""
 
 import argparse
-from dataclasses import fields
 from pathlib import Path
 
 from mbrjax.formats.system import SystemFiles
@@ -16,9 +15,9 @@ HELP = {
     "tree": "the decision tree",
     "model_list": "HTK's model list, such as tiedlist",
     "feature_config": "Kaldi's mfcc.conf, or HTK's config",
-    "utt2spk": "the speakers of raw Kaldi features",
-    "cmvn": "their CMVN statistics",
-    "transforms": "their fMLLR transforms: an archive, or a folder of trans.*",
+    "utt2spk": "each utterance's speaker",
+    "cmvn": "the CMVN statistics of raw Kaldi features",
+    "transforms": "Kaldi's fMLLR archive or folder of trans.*; for decode also HTK's, or adapt's --out",
 }
 SEARCH_FILES = tuple(name for name in HELP if name not in ("transcripts", "words"))  # for decode and align
 ALIASES = {"lexicon": ["--dictionary"]}
@@ -33,4 +32,4 @@ def add_system_files(parser: argparse.ArgumentParser, *names: str) -> None:
 
 
 def read_system_files(args: argparse.Namespace) -> SystemFiles:
-    return SystemFiles(**{field.name: getattr(args, field.name, None) for field in fields(SystemFiles)})
+    return SystemFiles(**{name: getattr(args, name, None) for name in HELP})

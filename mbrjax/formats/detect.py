@@ -56,7 +56,7 @@ _TEXT_MARKS = {
 }
 _UNSUPPORTED = {
     re.escape(FST_MAGIC): "OpenFst graphs such as HCLG.fst are not read; give a lexicon and a language model",
-    rb"\s*~[abj]\s": "HTK's transforms and base classes are not supported",
+    rb"\s*~[abj]\s": "HTK's transforms and base classes need their model: give them to `decode --transforms`",
     rb"(?:\0B)?[^\0]{0,20}<(?:NUMPDFS|GMMACCS)>": "Kaldi's accumulators are not supported",
     rb"Trie Language Model|mmap lm |.{4}Darpa Trigram LM": "only ARPA language models are read",
 }

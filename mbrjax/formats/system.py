@@ -60,6 +60,7 @@ class SystemFiles:
     utt2spk: Path | None = None
     cmvn: Path | None = None
     transforms: Path | None = None
+    before_fmllr: bool = False  # stop short of any transforms, for a caller that applies or estimates its own
 
 
 class System(Protocol):

@@ -90,22 +90,23 @@ class Adapter:
         resumable: bool = True,
     ) -> Archive[SpeakerTransform]:
         """Return every speaker's transform. `lattices` are the first pass's, if they have been made."""
-        is_ideal, names = (
-            self.settings.confidence == "ideal",
-            [n for own in speech.speakers.values() for n in own],
-        )
-        if is_ideal and (bare := [name for name in names if name not in speech.transcripts]):
-            raise InputError(f"adapt.confidence = ideal needs the true transcripts, and {bare[0]!r} has none")
-        to_decode = {
-            n for n in names if is_ideal or self.settings.method == "mbrlr" or n not in speech.transcripts
-        }
-        transforms = None
-        for _ in range(self.settings.passes):
-            if to_decode and (lattices is None or transforms is not None):
-                lattices = self.decode(stages, speech, transforms, to_decode)
-            transforms = self._estimate(stages, speech, lattices, transforms, resumable)
-        assert transforms is not None, "there is at least one pass"
-        return transforms
+        settings, previous = self.settings, None
+        names = [name for own in speech.speakers.values() for name in own]
+        unsupervised = [name for name in names if name not in speech.transcripts]
+        if settings.confidence == "ideal" and unsupervised:
+            raise InputError(f"adapt.confidence = ideal needs transcripts, and {unsupervised[0]!r} has none")
+        if settings.passes > 1:
+            earlier = replace(settings, passes=settings.passes - 1)
+            if settings.from_mllr and settings.method in ("mbrlr", "map"):
+                earlier = replace(
+                    earlier, method="mllr", iterations=None
+                )  # the others would fit their errors
+            adapter = replace(self, settings=earlier, make_decoder=lambda: self.decoder)
+            previous, lattices = adapter.adapt(stages, speech, lattices, resumable=resumable), None
+        needed = names if settings.confidence == "ideal" or settings.method == "mbrlr" else unsupervised
+        if needed and lattices is None:
+            lattices = self.decode(stages, speech, previous, set(needed))
+        return self._estimate(stages, speech, lattices, previous, resumable)
 
     def decode(
         self,

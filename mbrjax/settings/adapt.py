@@ -16,7 +16,7 @@ class AdaptSettings:
 
     method: Literal["none", "mllr", "mbrlr", "cmllr", "map"] = "none"
     constrained: bool = False  # transform the features by constrained MLLR first, and adapt the means on top
-    from_mllr: bool = True  # mbrlr and map start from the means that MLLR gives
+    from_mllr: bool = True  # mbrlr and map start from MLLR's means, and only in the last pass
     passes: Annotated[int, Ge(1)] = 2  # each decodes or aligns with the last one's transforms, and adapts
     iterations: Annotated[int, Ge(1)] | None = None  # of the method, in a pass; auto: 20 for mbrlr, else 4
 
@@ -32,7 +32,7 @@ class AdaptSettings:
     measure: Measure = "max"  # of a label's frame posteriors, or the posterior of its exact times
     level: ConfidenceLevel = "phone"  # the labels of the confidences, and of mbrlr's errors
 
-    tau: Annotated[float, Ge(0)] = 0.0  # the multiple of the ML statistics that smooths mbrlr
+    tau: Annotated[float, Ge(0)] = 1.0  # the multiple of the ML statistics that smooths mbrlr
     E: Annotated[float, Gt(0)] = 2.0  # D is at least E times the denominator count; larger is slower
     acoustic_scale: Annotated[float, Gt(0)] | None = None  # κ of lattice posteriors; auto: 1 / lm_weight
     arcs_per_second: Annotated[float, Gt(0)] = 500.0  # denser lattices are pruned to this for mbrlr

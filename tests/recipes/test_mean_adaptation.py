@@ -49,7 +49,7 @@ def test_mllr_recovers_a_planted_transform_and_no_speaker_s_failure_stops_it():
 @pytest.mark.parametrize("from_mllr", [False, True])
 def test_mbrlr_lowers_each_speaker_s_risk_even_when_d_is_too_small(from_mllr):
     for e in 2.0, 0.01:
-        states, _ = adapt(SPEAKERS, method="mbrlr", from_mllr=from_mllr, iterations=8, E=e)
+        states, _ = adapt(SPEAKERS, method="mbrlr", from_mllr=from_mllr, iterations=8, E=e, tau=0.0)
         risk = states[-1].risk[4 * from_mllr :]
         assert (np.diff(risk, axis=0) <= 1e-6).all() and (risk[-1] < 0.9 * risk[0]).all()
 

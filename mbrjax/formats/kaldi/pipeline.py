@@ -84,7 +84,7 @@ def read_features(
     data = list(dict.fromkeys(path.parent for path, _ in table_files(tables)))
     speaker_of = _speakers([files.utt2spk] if files.utt2spk else [path / "utt2spk" for path in data], files)
     moments_of = _moments(raw, speaker_of, data, files) if front_end.settings.normalise != "none" else None
-    transforms = _transforms(files.transforms or folder, folder, files)
+    transforms = None if files.before_fmllr else _transforms(files.transforms or folder, folder, files)
 
     def finish(key: str, statics: np.ndarray) -> np.ndarray:
         if statics.shape[1] != width or not len(statics):

@@ -1,0 +1,237 @@
+"""Adapt any toolkit's model to given speech, and write the transforms in our format and in the toolkit's."""
+
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mbrjax.acoustic.gmm import Gmm
+from mbrjax.acoustic.speaker import SpeakerTransform
+from mbrjax.errors import InputError
+from mbrjax.features.transforms import Moments
+from mbrjax.formats.audio import AudioSource
+from mbrjax.formats.corpora.utterance import Findings, Utterance
+from mbrjax.formats.detect import model_file
+from mbrjax.formats.files import atomic_directory, file_name_of
+from mbrjax.formats.htk.system import HtkSystem
+from mbrjax.formats.htk.transform_writer import write_transforms
+from mbrjax.formats.kaldi.system import KaldiSystem
+from mbrjax.formats.native import Archive, read_value, write_archive
+from mbrjax.formats.system import System, SystemFiles
+from mbrjax.formats.transforms import write_fmllr
+from mbrjax.language.lexicon import Lexicon
+from mbrjax.recipes.adaptation import Adapter, Recordings, by_speaker
+from mbrjax.recipes.align import read_texts
+from mbrjax.recipes.config import Config
+from mbrjax.recipes.corpus import load_utterances, reference_words, word_ids
+from mbrjax.recipes.corpus_words import spell
+from mbrjax.recipes.progress import track
+from mbrjax.recipes.recogniser import MANIFEST, save_recogniser
+from mbrjax.recipes.recognition import Recognition
+from mbrjax.recipes.results import HYPOTHESES, stage_results
+from mbrjax.recipes.run import write_words
+from mbrjax.recipes.speakers import (
+    ADAPTATION,
+    TRANSFORMS,
+    Adaptation,
+    describe_speakers,
+    read_speakers,
+    save_adaptation,
+    speakers_of,
+)
+from mbrjax.recipes.speech import Speech, lexicon_of
+from mbrjax.recipes.stages import Stages, check_skipped, fingerprint, open_output, write_json
+from mbrjax.recipes.systems import OwnSystem, load_system
+from mbrjax.scoring.wer import ErrorCounts, count_errors
+from mbrjax.search.decoder import Decoder
+from mbrjax.settings.adapt import AdaptSettings
+
+FMLLR, XFORMS, MODELS = "trans.1", "xforms", "models"
+OUTPUTS = (TRANSFORMS, ADAPTATION, FMLLR, XFORMS, MODELS, MANIFEST, HYPOTHESES, "results.json", "stages")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `mbrjax adapt`, but for the settings."""
+
+    model: Path
+    out: Path
+    corpus: Path | None = None
+    features: Sequence[str] | None = None
+    transcripts: Path | None = None
+    lm: Path | None = None
+    grammar: Path | None = None
+    unsupervised: bool = False
+    write_models: bool = False
+    allow_pipes: bool = False
+
+
+def adapt_model(
+    request: Request, files: SystemFiles, config: Config, search: dict[str, Any]
+) -> dict[str, Any]:
+    """Write `OUTPUTS`, or those that apply, and return the results. `search` has changes to the model's."""
+    settings, files, out = config.adapt, replace(files, before_fmllr=True), request.out
+    if out.resolve() == request.model.resolve():
+        raise InputError(f"{out}: this is the model's own folder. Choose another --out.")
+    heard = load_utterances(request.corpus, allow_pipes=request.allow_pipes) if request.corpus else ()
+    own_texts = {each.id: each.text for each in heard if each.text is not None}
+    texts = read_texts(request.transcripts) if request.transcripts else own_texts
+    is_ideal = settings.confidence == "ideal"
+    is_supervised = (
+        bool(texts) and not (request.unsupervised or is_ideal) and all(e.id in texts for e in heard)
+    )
+    recognition = None
+    if not is_supervised or settings.method == "mbrlr":
+        recognition = Recognition(
+            request.model, files, lm=request.lm, network=request.grammar, changes=search
+        )
+    system = recognition.system if recognition else load_system(request.model, files)
+    adapter = _adapter(request, files, system, recognition, config)
+
+    with open_output(out, OUTPUTS) as stages:
+        speech, moments = Speech(system), dict[str, Moments]()
+        key, features = _store_features(
+            stages,
+            speech.from_tables(request.features) if request.features else speech.from_audio(heard, moments),
+        )
+        speaker_of = read_speakers(files.utt2spk, request.features or ())
+        if request.features:
+            heard = tuple(
+                Utterance(name, speaker_of.get(name, name), AudioSource(Path())) for name in features
+            )
+        total, findings = len(features) + sum(map(len, speech.skipped.values())), Findings()
+        heard = spell(
+            [replace(e, text=texts.get(e.id)) for e in heard if e.id in features], adapter.lexicon, findings
+        )
+        findings.settle()
+        transcripts = (
+            {}
+            if request.unsupervised and not is_ideal
+            else _transcripts(heard, adapter.lexicon, speech, is_supervised or is_ideal)
+        )
+        check_skipped(speech.skipped, total, config.data.max_skipped)
+        left_out = {name for names in speech.skipped.values() for name in names}
+        speakers = by_speaker({each.id: each.speaker for each in heard if each.id not in left_out})
+        recordings = Recordings(key, speakers, features, speech.period, transcripts)
+
+        transforms = adapter.adapt(stages, recordings)
+        results: dict[str, Any] = {
+            "adaptation": describe_speakers(transforms),
+            "supervised": len(transcripts) * (not is_ideal),
+        }
+        _clear(out)
+        save_adaptation(out, Adaptation(settings, speakers_of(heard), moments, adapter.first_gmm), transforms)
+        _export(system, transforms, settings, out, request.write_models)
+        if not is_supervised:
+            results |= _recognise(adapter, stages, recordings, transforms, heard, out)
+        results |= stage_results(stages)
+        results["skipped"] |= {reason: len(names) for reason, names in speech.skipped.items()}
+        write_json(out / "results.json", results)
+    return results
+
+
+def _adapter(
+    request: Request, files: SystemFiles, system: System, recognition: Recognition | None, config: Config
+) -> Adapter:
+    lexicon = lexicon_of(system, files)
+    if recognition:  # a word network places its own silences, but a transcript has none
+        lexicon = replace(recognition.lexicon, silence=lexicon.silence)
+
+    def decoder() -> Decoder:
+        assert recognition, "transcripts are only aligned"
+        return recognition.decoder
+
+    search, grammar = (
+        (recognition.search, recognition.decoder.grammar) if recognition else (config.search, None)
+    )
+    return Adapter(
+        system.model, lexicon, search, decoder, grammar, config.adapt, _first_gmm(request.model, files)
+    )
+
+
+def _first_gmm(model: Path, files: SystemFiles) -> Gmm | None:
+    """Return the speaker-independent GMM that goes with an adaptively trained model."""
+    if (model / ADAPTATION).is_file():
+        return read_value(model / ADAPTATION, "adaptation", Adaptation).first_gmm
+    alignment_model = model_file(model).with_suffix(".alimdl")
+    return load_system(alignment_model, files).model.gmm if alignment_model.is_file() else None
+
+
+def _store_features(
+    stages: Stages, features: Iterator[tuple[str, np.ndarray]]
+) -> tuple[str, Archive[np.ndarray]]:
+    """They are made anew each time, and named by their content, so that later stages can be resumed."""
+    path = stages.place("features", ()).folder / "features.mbrjax"
+    write_archive(path, "features", track(features, "features"))
+    archive = Archive(path, "features", np.ndarray)
+    return fingerprint([(name, fingerprint(values)) for name, values in archive.items()]), archive
+
+
+def _transcripts(
+    utterances: Sequence[Utterance], lexicon: Lexicon, speech: Speech, are_needed: bool
+) -> dict[str, list[int]]:
+    transcripts = {}
+    for each in utterances:
+        if each.words is None:
+            if are_needed:
+                speech.skip(each.id, "no transcript")
+        elif lexicon.unknown is None and not all(word in lexicon.word_ids for word in each.words):
+            speech.skip(each.id, "word not in the lexicon")
+        else:
+            transcripts[each.id] = word_ids(lexicon, each.words)
+    return transcripts
+
+
+def _clear(out: Path) -> None:
+    """Remove what an earlier run with other settings wrote, and this one may not."""
+    for name in FMLLR, HYPOTHESES, MANIFEST:
+        (out / name).unlink(missing_ok=True)
+    for name in XFORMS, MODELS:
+        if (out / name).is_dir():
+            shutil.rmtree(out / name)
+
+
+def _export(
+    system: System,
+    transforms: Mapping[str, SpeakerTransform],
+    settings: AdaptSettings,
+    out: Path,
+    models: bool,
+) -> None:
+    """Means that a toolkit has no transform file for are written as a model for each speaker."""
+    gmm, is_regression = system.model.gmm, settings.method in ("mllr", "mbrlr")
+    if isinstance(system, OwnSystem) and system.recogniser:
+        save_recogniser(out, system.recogniser)
+    if isinstance(system, KaldiSystem) and settings.is_constrained:
+        write_fmllr(out / FMLLR, transforms, gmm.dim)
+    if isinstance(system, HtkSystem) and (is_regression or settings.is_constrained):
+        with atomic_directory(out / XFORMS) as folder:
+            write_transforms(
+                folder, transforms, system.htk, means=is_regression, features=settings.is_constrained
+            )
+    if models:
+        with atomic_directory(out / MODELS) as folder:
+            for speaker, transform in transforms.items():
+                (folder / file_name_of(speaker)).mkdir()
+                system.save(transform.adapt_gmm(gmm), folder / file_name_of(speaker))
+
+
+def _recognise(
+    adapter: Adapter,
+    stages: Stages,
+    speech: Recordings,
+    transforms: Archive[SpeakerTransform],
+    utterances: Sequence[Utterance],
+    out: Path,
+) -> dict[str, Any]:
+    """Write the adapted hypotheses, and score those whose transcripts did not supervise the adaptation."""
+    hypotheses = adapter.words(adapter.decode(stages, speech, transforms), [each.id for each in utterances])
+    write_words(out / HYPOTHESES, hypotheses)
+    is_ideal = adapter.settings.confidence == "ideal"
+    scored = [each for each in utterances if each.words and (is_ideal or each.id not in speech.transcripts)]
+    counts = (count_errors(reference_words(adapter.lexicon, e.words or ()), hypotheses[e.id]) for e in scored)
+    system = sum(counts, ErrorCounts()).as_dict() | {"hypotheses": HYPOTHESES, "oracle": is_ideal}
+    return {"systems": {"adapted": system}} if scored else {}
