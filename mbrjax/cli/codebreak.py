@@ -48,6 +48,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("codebreak.pinched_mmi changes the first pass's model, so it needs --out")
 
     from mbrjax.recipes.corpus import load_utterances
+    from mbrjax.recipes.normalise import normalise
     from mbrjax.recipes.pipeline import Pipeline
     from mbrjax.recipes.recogniser import load_recogniser
     from mbrjax.recipes.stages import Stages
@@ -62,7 +63,11 @@ def run(args: argparse.Namespace) -> None:
             )
             if (training or args.report) and (bare := [each.id for each in utterances if each.words is None]):
                 raise InputError(f"{path}: {len(bare)} utterances have no transcript, such as {bare[0]!r}")
-            return pipeline.features(utterances, recogniser.front_end)
+            front_end, first = recogniser.front_end, recogniser.first_pass
+            if first and first.warping:
+                front_end = replace(front_end, settings=first.warping.features, transform=None)
+            speech = pipeline.features(utterances, front_end)
+            return normalise(pipeline, recogniser, speech) if first else speech
 
         (_train if is_training else _apply)(args, config, pipeline, recogniser, hear)
 

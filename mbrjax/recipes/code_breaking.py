@@ -22,7 +22,6 @@ from mbrjax.recipes.code_breaker import (
     without_fillers,
 )
 from mbrjax.recipes.config import Config
-from mbrjax.recipes.corpus import word_ids
 from mbrjax.recipes.lattices import UNALIGNED
 from mbrjax.recipes.mbr import MbrTraining
 from mbrjax.recipes.ml import align_all
@@ -30,7 +29,7 @@ from mbrjax.recipes.pair_training import WordModels, choose_pairs, train_code_br
 from mbrjax.recipes.pipeline import Pipeline, Speech
 from mbrjax.recipes.progress import track
 from mbrjax.recipes.recogniser import Recogniser
-from mbrjax.recipes.stages import Skipped, check_skipped, fingerprint
+from mbrjax.recipes.stages import Skipped, fingerprint
 from mbrjax.risk.batch import Example
 from mbrjax.search.marking import Marker
 
@@ -49,7 +48,7 @@ def pinch_transcripts(
     pipeline: Pipeline, recogniser: Recogniser, speech: Speech, *, decode: bool = True
 ) -> list[Pinched]:
     """Align the transcripts, and pinch the lattices against them. Without `decode` no word has a rival."""
-    transcripts = {each.id: word_ids(pipeline.lexicon, each.words or ()) for each in speech.utterances}
+    transcripts = pipeline.transcripts(speech)
 
     def build(folder: Path, skipped: Skipped) -> None:
         aligned = align_all(recogniser.model, pipeline.lexicon, speech.features, transcripts)
@@ -61,8 +60,7 @@ def pinch_transcripts(
                     add(name, alignment)
 
     inputs = fingerprint(recogniser.model), pipeline.lexicon, speech.features_key, transcripts
-    stage = pipeline.stages.run("alignment", inputs, build)
-    check_skipped(pipeline.stages.skipped(stage), len(transcripts), pipeline.data.max_skipped)
+    stage = pipeline.checked(pipeline.stages.run("alignment", inputs, build), speech)
     alignments = Archive(stage.folder / "lattices.mbrjax", "lattices", Lattice)
     lattices = pipeline.decode(recogniser, speech, "test decoding") if decode else alignments
     return [
