@@ -1,5 +1,6 @@
 """Write a file in another format. There is a function for each kind of content."""
 
+import logging
 import zipfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -37,6 +38,8 @@ from mbrjax.formats.trn import write_trn
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
 from mbrjax.scoring.transcripts import TimedWord
+
+logger = logging.getLogger(__name__)
 
 _FORMAT_OF_ENDING = {
     **dict.fromkeys(("mdl", "ark", "scp", "mat"), KALDI),
@@ -130,9 +133,13 @@ def _model(request: Request) -> None:
         return
     from mbrjax.formats.htk.export import export_model as export_to_htk
     from mbrjax.formats.kaldi.export import export_model as export_to_kaldi
-    from mbrjax.recipes.systems import load_system
+    from mbrjax.recipes.systems import OwnSystem, load_system
 
     system = load_system(source, request.files)
+    if isinstance(system, OwnSystem) and system.recogniser and system.recogniser.first_pass:
+        logger.warning(
+            "%s: this model needs warped or transformed speech, and its first pass is not exported", source
+        )
     folder = target if request.into_folder else target.parent
     if to == OURS:
         if request.to is None:

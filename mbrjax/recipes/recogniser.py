@@ -1,22 +1,58 @@
 """All that is needed to turn audio into words, and the folder that keeps it."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
+import numpy as np
 from pydantic import TypeAdapter
 
+from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.errors import InputError
+from mbrjax.estimate.warping import PhoneGaussians
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.formats.files import PathLike, atomic_write
 from mbrjax.formats.native import FORMAT_VERSION, check_version, read_value, write_value
 from mbrjax.formats.text import read_text
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
+from mbrjax.settings.features import FeatureSettings
 from mbrjax.settings.search import SearchSettings
+from mbrjax.settings.transforms import TransformSettings
 
-MANIFEST = "recogniser.json"
+MANIFEST, FIRST_PASS = "recogniser.json", "first_pass.mbrjax"
+
+
+@dataclass(frozen=True, eq=False)
+class Warping:
+    """A model of plain, unwarped features, and the Gaussians that choose a warp given its hypotheses."""
+
+    features: FeatureSettings
+    model: AcousticModel
+    gaussians: PhoneGaussians
+
+
+@dataclass(frozen=True, eq=False)
+class Adaptive:
+    """Two GMMs over the states of an adaptively trained model."""
+
+    independent: Gmm  # decodes a speaker who has no transform yet
+    target: Gmm  # the ML one, that transforms are fitted to even after MBR training
+
+
+@dataclass(frozen=True, eq=False)
+class FirstPass:
+    """What a model that was trained on normalised speakers needs, to normalise a new one."""
+
+    settings: TransformSettings
+    search: SearchSettings
+    warping: Warping | None
+    adaptive: Adaptive | None
+    warps: dict[str, float] = field(
+        default_factory=dict
+    )  # of the speakers whom the model has been adapted to
+    matrices: dict[str, np.ndarray] = field(default_factory=dict)  # their constrained MLLR
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +62,7 @@ class Recogniser:
     lexicon: Lexicon
     lm: NgramModel
     search: SearchSettings
+    first_pass: FirstPass | None = None
 
 
 def is_recogniser(path: PathLike) -> bool:
@@ -42,8 +79,14 @@ def save_recogniser(folder: PathLike, recogniser: Recogniser) -> None:
     }
     for kind, part in parts.items():
         write_value(Path(folder) / f"{kind}.mbrjax", kind, part)
+    manifest = {"version": FORMAT_VERSION, "search": asdict(recogniser.search)}
+    if recogniser.first_pass:  # named in the manifest, so that its loss is noticed
+        write_value(Path(folder) / FIRST_PASS, "first_pass", recogniser.first_pass)
+        manifest["first_pass"] = True
+    else:
+        (Path(folder) / FIRST_PASS).unlink(missing_ok=True)
     with atomic_write(Path(folder) / MANIFEST, "w") as file:
-        json.dump({"version": FORMAT_VERSION, "search": asdict(recogniser.search)}, file, indent=2)
+        json.dump(manifest, file, indent=2)
 
 
 def load_recogniser(folder: PathLike) -> Recogniser:
@@ -69,4 +112,5 @@ def load_recogniser(folder: PathLike) -> Recogniser:
         read_value(folder / "lexicon.mbrjax", "lexicon", Lexicon),
         read_value(folder / "lm.mbrjax", "lm", NgramModel),
         search,
+        read_value(folder / FIRST_PASS, "first_pass", FirstPass) if manifest.get("first_pass") else None,
     )

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,16 @@ def lexicon_of(system: System, files: SystemFiles) -> Lexicon:
     return system.lexicon
 
 
+class Heard(NamedTuple):
+    """One input to be decoded."""
+
+    place: int  # among the inputs
+    shown: str  # its name as given
+    stem: str  # the name that it is stored under
+    speaker: str
+    period: float  # seconds a frame
+
+
 class Speech:
     """Yields features that the model can score. Utterances with none are logged, and listed by reason."""
 
@@ -60,9 +71,14 @@ class Speech:
         if rates:
             front_end = self._front_end(min(rates.values()))
             self.period = front_end.frame_seconds
-            yield from extract_features(
-                front_end, [each for each in utterances if each.id in rates], moments=moments
-            )
+            readable = [each for each in utterances if each.id in rates]
+            if isinstance(own := self.system, OwnSystem) and own.recogniser and own.recogniser.first_pass:
+                from mbrjax.recipes.normalise import normalised_features  # other models need none of it
+
+                known = {} if moments is None else moments
+                own.recogniser = yield from normalised_features(own.recogniser, readable, known)
+            else:
+                yield from extract_features(front_end, readable, moments=moments)
 
     def _front_end(self, rate: int) -> FrontEnd:
         front_end, dim = self.system.front_end, self.system.model.gmm.dim

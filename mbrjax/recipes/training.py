@@ -12,8 +12,10 @@ from mbrjax.lattice.lattice import Lattice
 from mbrjax.recipes import tuning
 from mbrjax.recipes.config import Config
 from mbrjax.recipes.held_out import Split, has_seen, split_speakers
+from mbrjax.recipes.normalise import normalise
 from mbrjax.recipes.pipeline import LM_ORDER, Pipeline, Speech, Trained
 from mbrjax.recipes.recogniser import Recogniser
+from mbrjax.recipes.retraining import train_model
 from mbrjax.recipes.stages import Skipped, Stage
 from mbrjax.settings.search import SearchSettings
 
@@ -45,11 +47,12 @@ def train_systems(pipeline: Pipeline, speech: Speech, lm: NgramModel | None, con
     if trial and iterations is None:
         iterations, mbr_search = trial.choose_iterations()
 
-    folded = trial if trial and trial.split.share <= MAX_FOLDED_SHARE else None
-    ml = pipeline.ml(speech, config.ml, start=folded.ml if folded else None)
+    can_fold = not config.transforms.is_used  # learning them again changes the features, and so the tree
+    folded = trial if trial and can_fold and trial.split.share <= MAX_FOLDED_SHARE else None
+    ml, speech, first_pass = train_model(pipeline, speech, config, start=folded.ml if folded else None)
     lm = lm or pipeline.language_model(speech.utterances)
     outcome.systems["ml"] = recogniser = Recogniser(
-        speech.front_end, ml.model, pipeline.lexicon, lm, ml_search
+        speech.front_end, ml.model, pipeline.lexicon, lm, ml_search, first_pass
     )
     if iterations:
         if folded and folded.lattices:
@@ -90,13 +93,15 @@ class _TrialSystem:
         self, pipeline: Pipeline, speech: Speech, split: Split, lm: NgramModel | None, config: Config
     ) -> None:
         self.pipeline, self.split, self.config = pipeline, split, config
-        self.kept, self.held = speech.only(split.kept), speech.only(split.scored)
         logger.info("holding out %d of %d utterances to tune on", len(split.held), len(speech.utterances))
         self.own_lm = lm is None or has_seen(lm, split)
         if lm is None or self.own_lm:
             lm = pipeline.language_model(split.kept, min(lm.order, LM_ORDER) if lm else LM_ORDER)
-        self.ml = pipeline.ml(self.kept, config.ml)
-        self.recogniser = Recogniser(speech.front_end, self.ml.model, pipeline.lexicon, lm, config.search)
+        self.ml, self.kept, first_pass = train_model(pipeline, speech.only(split.kept), config)
+        self.recogniser = Recogniser(
+            self.kept.front_end, self.ml.model, pipeline.lexicon, lm, config.search, first_pass
+        )
+        self.held = normalise(pipeline, self.recogniser, speech.only(split.scored))
         self.decoded = pipeline.decode(self.recogniser, self.held, "held-out decoding")
         self.trials = [self._try(self.decoded)]
         self.lattices: Stage | None = None
