@@ -50,3 +50,8 @@ def best_of_each(
     is_first = np.ones(len(key), bool)
     is_first[1:] = key[1:] != key[:-1]
     return order[is_first]
+
+
+def power_of_two(at_least: int, smallest: int = 1) -> int:
+    """Round a size up, so that few shapes are compiled."""
+    return max(smallest, 1 << (int(at_least) - 1).bit_length())

@@ -1,6 +1,7 @@
 """`mbrjax interpolate`: one recogniser from acoustic models of several sources of speech."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -129,10 +130,12 @@ def _read_speech(
 ) -> "AlignedSpeech":
     from mbrjax.recipes.corpus import load_utterances
     from mbrjax.recipes.interpolate import align_speech
+    from mbrjax.recipes.normalise import normalise
     from mbrjax.recipes.pipeline import Pipeline
     from mbrjax.settings.recipe import DataSettings
 
     utterances = load_utterances(path, lexicon=base.lexicon, allow_pipes=args.allow_pipes)
-    return align_speech(
-        stages, base, Pipeline(stages, base.lexicon, DataSettings()).features(utterances, base.front_end)
-    )
+    pipeline, front_end = Pipeline(stages, base.lexicon, DataSettings()), base.front_end
+    if base.first_pass and base.first_pass.warping:
+        front_end = replace(front_end, settings=base.first_pass.warping.features, transform=None)
+    return align_speech(stages, base, normalise(pipeline, base, pipeline.features(utterances, front_end)))

@@ -11,7 +11,7 @@ from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.acoustic.pairs import FrameBatch, Slices, plan_frames, plan_tiles, score_pairs, slice_gmm
 from mbrjax.acoustic.statistics import Statistics
-from mbrjax.arrays import LOG_ZERO
+from mbrjax.arrays import LOG_ZERO, power_of_two
 from mbrjax.errors import InputError
 from mbrjax.estimate.linear_regression import map_update
 from mbrjax.estimate.ml import (
@@ -79,7 +79,8 @@ def pair_log_likelihoods(
     state: Int[np.ndarray, " pairs"],
 ) -> Float[np.ndarray, " pairs"]:
     """Return log p(frame | state) for each pair."""
-    scores = _score(slice_gmm(jax.device_get(gmm)), plan_frames(gmm, features, frame, state))
+    capacity = power_of_two(gmm.num_gaussians // 8 + gmm.num_states)  # a slice holds 8 Gaussians or more
+    scores = _score(slice_gmm(jax.device_get(gmm), capacity), plan_frames(gmm, features, frame, state))
     return np.asarray(scores)[plan_tiles(gmm, frame, state)[1]]
 
 

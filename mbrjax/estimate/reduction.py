@@ -3,7 +3,7 @@
 Each method is written for one state, whose absent Gaussians have no weight, and is vmapped over states.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,12 +14,13 @@ from jaxtyping import Array, Float, Int
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.likelihood import quadratic_form
+from mbrjax.arrays import offsets_of, power_of_two
 from mbrjax.estimate.ml import make_gmm
 from mbrjax.estimate.split import PERTURBATION
 from mbrjax.settings.interpolation import ReductionSettings
 
 MIN_WIDTH = 8  # states are padded to a power of two of Gaussians, and each width compiles
-BATCH_CELLS = 1 << 17  # pairs of Gaussians that are in hand at once
+BATCH_STATES = 64
 TINY_WEIGHT = 1e-20
 
 Size = Int[Array, ""]
@@ -96,7 +97,9 @@ def expected_scores(mixture: Gaussians, reduced: Gaussians) -> Float[Array, "gau
     return constant + _matmul(mixture.mean, linear.T) + _matmul(mixture.mean**2 + mixture.variance, square.T)
 
 
-def cluster(mixture: Gaussians, start: Gaussians, size: Size, settings: ReductionSettings) -> Gaussians:
+def cluster(
+    mixture: Gaussians, start: Gaussians, size: Size, iterations: Size, sharpness: Array, is_hard: Array
+) -> Gaussians:
     """Run EM on Gaussians in place of frames (eq. 7.39 to 7.45), doubling the clusters until `size`."""
     index = jnp.arange(len(start.weight))
     own_score = -0.5 * (jnp.log(2 * jnp.pi * mixture.variance) + 1).sum(-1)
@@ -104,19 +107,15 @@ def cluster(mixture: Gaussians, start: Gaussians, size: Size, settings: Reductio
     def iterate(_: Array, carry: tuple[Gaussians, Size]) -> tuple[Gaussians, Size]:
         reduced, count = _doubled(*carry, size)
         scores = expected_scores(mixture, reduced)
-        joint = jnp.log(reduced.weight) + settings.sharpness * scores
-        is_hard = settings.clustering == "hard"
-        member = (index == joint.argmax(1)[:, None]).astype(joint.dtype) if is_hard else jax.nn.softmax(joint)
+        joint = jnp.log(reduced.weight) + sharpness * scores
+        member = jnp.where(is_hard, index == joint.argmax(1)[:, None], jax.nn.softmax(joint))
         # An emptied cluster takes the Gaussian that fits its own worst.
         is_empty = (index < count) & (_matmul(mixture.weight, member) < TINY_WEIGHT)
         worst = (mixture.weight * (own_score - (member * scores).sum(1))).argmax()
         refilled = member.at[worst].set((index == is_empty.argmax()).astype(member.dtype))
         return _pooled(mixture, jnp.where(is_empty.any(), refilled, member)), count
 
-    doublings = (len(index) - 1).bit_length() if settings.start == "split" else 0
-    return jax.lax.fori_loop(0, doublings + settings.iterations, iterate, (start, (start.weight > 0).sum()))[
-        0
-    ]
+    return jax.lax.fori_loop(0, iterations, iterate, (start, (start.weight > 0).sum()))[0]
 
 
 def _pooled(mixture: Gaussians, member: Float[Array, "gaussians reduced"]) -> Gaussians:
@@ -141,60 +140,55 @@ def _doubled(reduced: Gaussians, count: Size, size: Size) -> tuple[Gaussians, Si
     return Gaussians(weight / (1 + jnp.abs(side)), mean + shift, variance), count + added
 
 
-STARTS: dict[str, Callable[[Gaussians, Size, int], Gaussians]] = {
-    "prune": heaviest,
-    "runnalls": runnalls,
-    "split": single,
-}
-
-
-def reduce_mixture(mixture: Gaussians, size: Size, width: int, settings: ReductionSettings) -> Gaussians:
-    """Return `size` Gaussians padded to `width`, in place of a mixture that has more."""
-    centre = _matmul(mixture.weight, mixture.mean)  # moments about it keep the variances exact in float32
-    mixture = mixture._replace(mean=mixture.mean - centre)
-    reduced = STARTS[settings.start](mixture, size, width)
-    if settings.clustering != "none":
-        reduced = cluster(mixture, reduced, size, settings)
-    return reduced._replace(mean=reduced.mean + centre)
+STARTS = {"prune": heaviest, "runnalls": runnalls, "split": single}
 
 
 @partial(jax.jit, static_argnums=(2, 3))
+def _start_states(states: Gaussians, sizes: Int[Array, " states"], width: int, start: str) -> Gaussians:
+    return jax.vmap(partial(STARTS[start], width=width))(states, sizes)
+
+
+_cluster_states = jax.jit(jax.vmap(cluster, in_axes=(0, 0, 0, None, None, None)))
+
+
 def _reduce_states(
-    states: Gaussians, sizes: Int[Array, " states"], width: int, settings: ReductionSettings
+    states: Gaussians, sizes: np.ndarray, width: int, settings: ReductionSettings
 ) -> Gaussians:
-    return jax.vmap(partial(reduce_mixture, width=width, settings=settings))(states, sizes)
+    centre = (states.weight[..., None] * states.mean).sum(1, keepdims=True)  # keeps float32 variances exact
+    states = states._replace(mean=states.mean - centre)
+    reduced = _start_states(states, sizes, width, settings.start)
+    if settings.clustering != "none":
+        iterations = settings.iterations + (width.bit_length() - 1) * (settings.start == "split")
+        is_hard = settings.clustering == "hard"
+        reduced = _cluster_states(states, reduced, sizes, iterations, float(settings.sharpness), is_hard)
+    weight, mean, variance = jax.device_get(reduced)
+    return Gaussians(weight, mean + centre, variance)
 
 
 def reduce_gmm(gmm: Gmm, sizes: Sequence[int], settings: ReductionSettings) -> Gmm:
     """Bring each state down to its size. One that is no larger stays as it is."""
-    present = np.exp(np.asarray(gmm.log_weight)) > 0
-    given = Gaussians(*map(np.asarray, (np.exp(np.asarray(gmm.log_weight)), gmm.mean, gmm.variance))).take(
-        present
-    )
+    log_weight, mean, variance = jax.device_get((gmm.log_weight, gmm.mean, gmm.variance))
+    present = log_weight > np.log(TINY_WEIGHT)
+    given = Gaussians(np.exp(log_weight), mean, variance).take(present)
     state_of, wanted = gmm.state_of[present], np.asarray(sizes, np.int32)
     count = np.bincount(state_of)
-    first, unchanged = np.cumsum(count) - count, (count <= wanted)[state_of]
+    first, unchanged = offsets_of(count), (count <= wanted)[state_of]
     parts = [(*given.take(unchanged), state_of[unchanged])]
-    padded = np.maximum(2 ** np.ceil(np.log2(count)).astype(int), MIN_WIDTH) * (count > wanted)
+    padded = np.array([power_of_two(size, MIN_WIDTH) for size in count]) * (count > wanted)
     for columns in np.unique(padded[padded > 0]).tolist():
         group, column = np.flatnonzero(padded == columns), np.arange(columns)
         group = group[np.argsort(count[group])]  # a batch merges for as long as its largest state does
-        rows = min(max(BATCH_CELLS // columns**2, 1), _power_of_two(len(group)))
-        width = min(_power_of_two(wanted[group].max()), columns)
+        rows, width = min(BATCH_STATES, power_of_two(len(group))), power_of_two(wanted[group].max())
         for start in range(0, len(group), rows):
             states = group[start : start + rows]
             batch = np.resize(states, rows)
             mixtures = given.take(first[batch, None] + column % count[batch, None])
             mixtures = mixtures._replace(weight=mixtures.weight * (column < count[batch, None]))
-            reduced = Gaussians(*map(np.asarray, _reduce_states(mixtures, wanted[batch], width, settings)))
+            reduced = _reduce_states(mixtures, wanted[batch], width, settings)
             row, place = np.nonzero(reduced.weight[: len(states)] > 0)
             parts.append((*reduced.take((row, place)), states[row]))
     weight, mean, variance, state = map(np.concatenate, zip(*parts, strict=True))
     return make_gmm(np.log(weight), mean, variance, state)
-
-
-def _power_of_two(at_least: int) -> int:
-    return 1 << (int(at_least) - 1).bit_length()
 
 
 def background_gmm(gmm: Gmm, state_count: Float[np.ndarray, " states"], size: int = 64) -> Gmm:

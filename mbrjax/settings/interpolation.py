@@ -12,7 +12,7 @@ from mbrjax.errors import InputError
 class ComponentSettings:
     """How a pooled model becomes one for each source."""
 
-    method: Literal["map-means", "map", "ml"] = "map"  # map also moves variances and weights
+    method: Literal["map-means", "map", "ml"] = "map-means"  # map also moves variances and weights
     tau: Annotated[float, Ge(0)] = 10.0  # frames of the pooled model that MAP gives each Gaussian
     passes: Annotated[int, Gt(0)] = 4  # of EM, for ml and for data weighting
 
