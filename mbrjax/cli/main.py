@@ -47,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if argv is None:
                 process.exit_at_once_on_interrupt()
                 process.collect_garbage_seldom()
+                process.use_one_blas_thread()
                 stack.enter_context(process.compilation_caches())
                 if isinstance(sys.stdout, io.TextIOWrapper):
                     sys.stdout.reconfigure(errors="backslashreplace")

@@ -68,6 +68,11 @@ def compilation_caches() -> Iterator[None]:
             yield
 
 
+def use_one_blas_thread() -> None:
+    """We share out NumPy's small products among threads ourselves. OpenBLAS's own would only spin."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 def collect_garbage_seldom() -> None:
     """Spare the collector from walking JAX's and numba's modules during their import, and again at exit."""
     gc.set_threshold(100_000, 50, 100)
