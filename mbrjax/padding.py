@@ -1,7 +1,7 @@
 """Padded pytrees. Only an array's first axis is padded: indices with -1, and all else with 0."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 Tree = TypeVar("Tree")
+Planned: TypeAlias = Any  # an array that is NumPy's while it is planned, and JAX's on the device
 
 HEADROOM = 1.15  # batches that fill the same budget seldom differ by more
 SMALLEST = 8
@@ -41,7 +42,7 @@ def _row_counts(tree: Any) -> Int[np.ndarray, " leaves"]:
 
 def _pad_leaves(tree: Tree, rows: Int[np.ndarray, " leaves"]) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(map(pad_rows, leaves, rows.tolist()))
+    return jax.tree.unflatten(structure, map(pad_rows, leaves, rows.tolist()))
 
 
 def pad_like(tree: Tree, larger: Tree) -> Tree:

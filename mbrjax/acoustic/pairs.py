@@ -18,10 +18,10 @@ from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.likelihood import quadratic_form
 from mbrjax.acoustic.statistics import Statistics
 from mbrjax.arrays import LOG_ZERO, offsets_of, ranges, row_of_items
-from mbrjax.padding import pad_rows
+from mbrjax.padding import Planned, pad_rows
 
 BLOCK_FRAMES = 32
-CHUNK_TILES = 256  # the work of one loop step, which stays in cache
+CHUNK_TILES = 128  # the work of one loop step, which stays in cache
 
 Carry = TypeVar("Carry")
 
@@ -29,11 +29,11 @@ Carry = TypeVar("Carry")
 class Tiles(struct.PyTreeNode):
     """Planned pairs. Values of pairs are flat arrays with a *slot* for each entry of `frame`."""
 
-    frame: Int[Array, "tiles block"]
-    state: Int[Array, " tiles"]
-    slice: Int[Array, " tiles"]
-    rank: Int[Array, " tiles"]  # among the tiles of its block; the one of rank 0 holds the block's slots
-    count: Int[Array, ""]  # of the tiles that are not padding
+    frame: Int[Planned, "tiles block"]
+    state: Int[Planned, " tiles"]
+    slice: Int[Planned, " tiles"]
+    rank: Int[Planned, " tiles"]  # among the tiles of its block; the one of rank 0 holds the block's slots
+    count: Int[Planned, ""]  # of the tiles that are not padding
 
 
 class Slices(struct.PyTreeNode):
@@ -93,7 +93,7 @@ def plan_tiles(
     rank = rank.astype(np.int32)
     fields = frames[tile - rank], tile_state, first_slice[tile_state] + rank, rank
     capacity = len(tile) + -len(tile) % CHUNK_TILES
-    return Tiles(*(pad_rows(field, capacity, 0) for field in fields), np.array(len(tile), np.int32)), slot
+    return Tiles(*(pad_rows(field, capacity, 0) for field in (*fields, np.array(len(tile), np.int32)))), slot
 
 
 class PairScores(NamedTuple):
@@ -195,9 +195,9 @@ def _rows(array: Array, index: Array) -> Array:
 class FrameBatch(struct.PyTreeNode):
     """Weighted pairs, as alignments give them, planned for one set of mixture sizes."""
 
-    features: Float[Array, "frames dim"]
+    features: Float[Planned, "frames dim"]
     tiles: Tiles
-    weight: Float[Array, " slots"]
+    weight: Float[Planned, " slots"]
 
 
 def _power_of_two(at_least: int, smallest: int) -> int:

@@ -13,6 +13,7 @@ from mbrjax.arrays import offsets_of, ranges
 from mbrjax.lattice.build import concatenate_marks
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.paths import forward_scores
+from mbrjax.padding import Planned
 
 STEP_ARCS = 256  # the most that one serial step handles
 
@@ -26,15 +27,15 @@ class PaddedLattice(struct.PyTreeNode):
     so a *step* takes them together, from all the lattices at once.
     """
 
-    src: Int[Array, " arcs"]
-    dst: Int[Array, " arcs"]
-    owner: Int[Array, " arcs"]  # the lattice that the arc is in
-    level: Int[Array, " nodes"]
-    start: Int[Array, " lattices"]
-    final: Int[Array, " lattices"]
-    by_level: Int[Array, " arcs"]  # the arcs, sorted by the level that they leave
-    step_start: Int[Array, " steps"]  # in `by_level`
-    step_size: Int[Array, " steps"]
+    src: Int[Planned, " arcs"]
+    dst: Int[Planned, " arcs"]
+    owner: Int[Planned, " arcs"]  # the lattice that the arc is in
+    level: Int[Planned, " nodes"]
+    start: Int[Planned, " lattices"]
+    final: Int[Planned, " lattices"]
+    by_level: Int[Planned, " arcs"]  # the arcs, sorted by the level that they leave
+    step_start: Int[Planned, " steps"]  # in `by_level`
+    step_size: Int[Planned, " steps"]
 
 
 def pad_lattices(*lattices: Lattice) -> PaddedLattice:

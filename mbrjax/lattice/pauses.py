@@ -31,10 +31,13 @@ def _join_arcs(lattice: Lattice, head: np.ndarray, tail: np.ndarray) -> Lattice:
     parts = np.stack([head, tail], axis=1)
     offsets, parts = offsets_of((parts >= 0).sum(1)), parts[parts >= 0]
     marks = lattice.require_marks().take(parts)
-    scores = (lattice.acoustic, lattice.lm, lattice.pronunciation)
-    return Lattice(
-        *(lattice.node_frame, lattice.src[head], lattice.dst[parts[offsets[1:] - 1]], lattice.word[head]),
-        *(np.add.reduceat(score[parts], offsets[:-1]) for score in scores),
-        replace(marks, phone_offsets=marks.phone_offsets[offsets]),
-        lattice.transitions_in_lm,
+    return replace(
+        lattice,
+        src=lattice.src[head],
+        dst=lattice.dst[parts[offsets[1:] - 1]],
+        word=lattice.word[head],
+        acoustic=np.add.reduceat(lattice.acoustic[parts], offsets[:-1]),
+        lm=np.add.reduceat(lattice.lm[parts], offsets[:-1]),
+        pronunciation=np.add.reduceat(lattice.pronunciation[parts], offsets[:-1]),
+        marks=replace(marks, phone_offsets=marks.phone_offsets[offsets]),
     )

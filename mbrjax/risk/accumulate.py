@@ -55,6 +55,10 @@ def _score(gmm: Gmm, batch: Batch) -> PairScores:
         raise InputError(
             f"the features have {batch.features.shape[1]} dimensions, but the model has {gmm.dim}"
         )
+    if batch.num_gaussians != gmm.num_gaussians:
+        raise ValueError(
+            f"the batch was planned for {batch.num_gaussians} Gaussians, not {gmm.num_gaussians}"
+        )
     return score_pairs(slice_gmm(gmm), batch.features, batch.tiles)
 
 

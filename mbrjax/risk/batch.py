@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from flax import struct
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.acoustic.pairs import BLOCK_FRAMES, Tiles, plan_tiles
@@ -13,7 +13,7 @@ from mbrjax.arrays import offsets_of
 from mbrjax.errors import InputError
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.padded import STEP_ARCS, PaddedLattice, pad_lattices, side_by_side
-from mbrjax.padding import Capacity, pad_rows
+from mbrjax.padding import Capacity, Planned, pad_rows
 from mbrjax.risk.arc_errors import Comparison
 from mbrjax.risk.errors import ErrorFunction
 from mbrjax.risk.examples import Example, count_cells, prepare
@@ -47,21 +47,22 @@ class Batch(struct.PyTreeNode):
     `lattice` holds each utterance's competitors, and after them, if MMI needs them, each one's numerator.
     """
 
-    features: Float[Array, "frames dim"]
-    reference_slot: Int[Array, " frames"]
-    confidence: Float[Array, " frames"]
+    features: Float[Planned, "frames dim"]
+    reference_slot: Int[Planned, " frames"]
+    confidence: Float[Planned, " frames"]
     tiles: Tiles
     held: HeldSegments | None
     free: tuple[FreeSegments, ...]
     lattice: PaddedLattice
-    utterance: Int[Array, " lattices"]
-    sign: Float[Array, " lattices"]  # −1 for competitors, +1 for a numerator
-    language: Float[Array, " arcs"]  # to be scaled by λ
-    transitions: Float[Array, " arcs"]  # to be scaled by κ
-    error: Float[Array, " arcs"]
-    shared_error: Float[Array, " lattices"]  # added to all of a lattice's paths
+    utterance: Int[Planned, " lattices"]
+    sign: Float[Planned, " lattices"]  # −1 for competitors, +1 for a numerator
+    language: Float[Planned, " arcs"]  # to be scaled by λ
+    transitions: Float[Planned, " arcs"]  # to be scaled by κ
+    error: Float[Planned, " arcs"]
+    shared_error: Float[Planned, " lattices"]  # added to all of a lattice's paths
     sequences: Sequences | None  # for the Levenshtein risk, in place of `error`
     has_numerators: bool = struct.field(pytree_node=False)
+    num_gaussians: int = struct.field(pytree_node=False)  # of the GMM that it was planned for
 
     @property
     def segments(self) -> Sequence[Segments]:
@@ -92,26 +93,38 @@ def plan_batches(
     examples: Iterable[Example],
     settings: MbrSettings,
     error: ErrorFunction | None = None,
+    *,
+    devices: int = 1,
 ) -> Iterator[Batch]:
     """Pack examples, in order, into padded batches of bounded size. `error` replaces `settings.error`.
 
-    Shapes only grow, so the last batch's hold all the others: see `mbrjax.padding.pad_like`.
+    Shapes only grow, so the last batch's hold all the others: see `mbrjax.padding.pad_like`. They come in
+    rounds of one for each of `devices`, about equally full, however small the corpus.
     """
     capacity = Capacity()
-    group: list[Example] = []
-    frames = cells = 0
+    for groups, is_last in _rounds((prepare(each, model, settings) for each in examples), settings, devices):
+        for group in groups:
+            batch = _plan(model, group, settings, error)
+            yield capacity.pad(batch, more_to_come=not (is_last and group is groups[-1]))
+
+
+def _rounds(
+    examples: Iterable[Example], settings: MbrSettings, devices: int
+) -> Iterator[tuple[list[list[Example]], bool]]:
+    """Give each example to the group with the fewest frames, and start anew when it does not fit there."""
+    groups: list[list[Example]] = [[] for _ in range(devices)]
+    sizes = np.zeros((devices, 2), np.int64)
     for example in examples:
-        example = prepare(example, model, settings)
-        more_frames, more_cells = len(example.features), count_cells(example.lattice)
-        if group and (
-            frames + more_frames > settings.batch_frames or cells + more_cells > settings.batch_cells
+        size, emptiest = (len(example.features), count_cells(example.lattice)), int(sizes[:, 0].argmin())
+        if (
+            groups[emptiest]
+            and (sizes[emptiest] + size > (settings.batch_frames, settings.batch_cells)).any()
         ):
-            yield capacity.pad(_plan(model, group, settings, error))
-            group, frames, cells = [], 0, 0
-        group.append(example)
-        frames, cells = frames + more_frames, cells + more_cells
-    if group:
-        yield capacity.pad(_plan(model, group, settings, error), more_to_come=False)
+            yield groups, False
+            groups, sizes, emptiest = [[] for _ in groups], 0 * sizes, 0
+        groups[emptiest].append(example)
+        sizes[emptiest] += size
+    yield [group for group in groups if group], True
 
 
 def plan_batch(
@@ -177,6 +190,7 @@ def _plan(
         shared_error=pad_rows(shared_error.astype(dtype), len(lattices)),
         sequences=sequences,
         has_numerators=has_numerators,
+        num_gaussians=model.gmm.num_gaussians,
     )
 
 

@@ -27,14 +27,16 @@ class Criterion(struct.PyTreeNode):
 
     @classmethod
     def of(cls, settings: MbrSettings) -> "Criterion":
-        is_mmi, boost = settings.criterion != "mbr", settings.boost if settings.criterion == "bmmi" else 0
-        numbers = (
-            settings.acoustic_scale,
-            settings.lm_scale,
-            1 if is_mmi else settings.error_scale or 1,
-            boost,
+        is_mmi = settings.criterion != "mbr"
+        return cls(
+            acoustic_scale=float(settings.acoustic_scale),
+            lm_scale=float(settings.lm_scale),
+            error_scale=1.0 if is_mmi else float(settings.error_scale or 1),
+            boost=float(settings.boost) if settings.criterion == "bmmi" else 0.0,
+            seed=settings.seed,
+            is_mmi=is_mmi,
+            samples=settings.samples,
         )
-        return cls(*map(float, numbers), settings.seed, is_mmi, settings.samples)
 
 
 class ArcWeights(NamedTuple):

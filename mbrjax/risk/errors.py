@@ -12,16 +12,18 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
 
+from mbrjax.padding import Planned
+
 
 class Labels(struct.PyTreeNode):
     """Labels that span the frames from `start` up to `end`. Padding spans none."""
 
-    label: Int[Array, "*labels"]
-    start: Int[Array, "*labels"]
-    end: Int[Array, "*labels"]
+    label: Int[Planned, "*labels"]
+    start: Int[Planned, "*labels"]
+    end: Int[Planned, "*labels"]
 
     @property
-    def length(self) -> Int[Array, "*labels"]:
+    def length(self) -> Int[Planned, "*labels"]:
         """The frames spanned, but at least 1, so that padding can be divided by."""
         return (self.end - self.start).clip(min=1)
 
@@ -39,7 +41,7 @@ class Overlap(struct.PyTreeNode):
 
     @classmethod
     def of(
-        cls, hypothesis: Labels, reference: Labels, elapsed: Float[Array, " ends"] | None = None
+        cls, hypothesis: Labels, reference: Labels, elapsed: Float[Planned, " ends"] | None = None
     ) -> "Overlap":
         """`elapsed[t]` is the sum of the confidences of the frames before t."""
         start, end = hypothesis.start.clip(min=reference.start), hypothesis.end.clip(max=reference.end)

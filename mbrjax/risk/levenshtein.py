@@ -11,18 +11,18 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from mbrjax.arrays import offsets_of
 from mbrjax.lattice.lattice import NO_WORD
 from mbrjax.lattice.padded import PaddedLattice
-from mbrjax.padding import gather, scatter_add
+from mbrjax.padding import Planned, gather, scatter_add
 from mbrjax.risk.levels import ArcLabels
 
 
 class Sequences(struct.PyTreeNode):
     """The labels of each arc and of each lattice's reference, without their times."""
 
-    label: Int[Array, " labels"]
-    arc_offsets: Int[Array, " arcs+1"]
-    reference: Int[Array, " reference_labels"]
-    reference_offsets: Int[Array, " lattices+1"]
-    column: Int[Array, " longest+1"]  # only its length matters: that of a row of the edit table
+    label: Int[Planned, " labels"]
+    arc_offsets: Int[Planned, " arcs+1"]
+    reference: Int[Planned, " reference_labels"]
+    reference_offsets: Int[Planned, " lattices+1"]
+    column: Int[Planned, " longest+1"]  # only its length matters: that of a row of the edit table
 
 
 def plan_sequences(

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from mbrjax.acoustic.hmm import HmmSet
 from mbrjax.arrays import row_of_items, take_rows
 from mbrjax.lattice.lattice import Lattice, Marks
-from mbrjax.padding import gather, scatter_add
+from mbrjax.padding import Planned, gather, scatter_add
 from mbrjax.risk.runs import Runs, distinct, fingerprints
 
 # The log probability of a transition that a lattice takes and the model forbids, as when an utterance is cut
@@ -19,10 +19,10 @@ FORBIDDEN = -1e4
 class Segments(struct.PyTreeNode):
     """Segments and their *uses* by arcs. A subclass says how a segment is scored from its cells."""
 
-    use_arc: Int[Array, " uses"]
-    use_segment: Int[Array, " uses"]
-    length: Int[Array, " segments"]
-    slot: Int[Array, "*cells"]  # of each cell's (frame, state) pair
+    use_arc: Int[Planned, " uses"]
+    use_segment: Int[Planned, " uses"]
+    length: Int[Planned, " segments"]
+    slot: Int[Planned, "*cells"]  # of each cell's (frame, state) pair
 
     def align(
         self, emission: Float[Array, "*cells"]
@@ -43,10 +43,10 @@ class Segments(struct.PyTreeNode):
 class HeldSegments(Segments):
     """Boundaries held: each frame keeps the state that the lattice gives it."""
 
-    segment: Int[Array, " cells"]
+    segment: Int[Planned, " cells"]
     # Only for Kaldi's way of counting the denominator: each cell's distinct (frame, transition).
-    transition: Int[Array, " cells"] | None = None
-    transition_cell: Int[Array, " transitions"] | None = None  # one of the cells that take it
+    transition: Int[Planned, " cells"] | None = None
+    transition_cell: Int[Planned, " transitions"] | None = None  # one of the cells that take it
 
     def align(self, emission: Float[Array, " cells"]) -> tuple[Float[Array, " segments"], Float[Array, ""]]:
         totals = jnp.zeros(self.length.shape, emission.dtype)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from mbrjax.acoustic.hmm import HmmSet
 from mbrjax.arrays import LOG_ZERO, offsets_of, row_of_items
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.padding import gather, pad_rows
+from mbrjax.padding import Planned, gather, pad_rows
 from mbrjax.risk.runs import Runs, distinct
 from mbrjax.risk.segments import FORBIDDEN, Segments
 
@@ -23,11 +23,11 @@ USUAL_STEPS = 3  # longer HMMs, such as a five-step silence, get a trellis of th
 class FreeSegments(Segments):
     """Cells are [row, step, lane], and segment `group * LANES + lane` lies in its group's rows."""
 
-    group: Int[Array, " rows"]
-    time: Int[Array, " rows"]  # frames since the group's first row
-    first_row: Int[Array, " groups"]
-    matrix: Int[Array, "groups lanes"]
-    log_transitions: Float[Array, "matrices steps+1 steps+1"]
+    group: Int[Planned, " rows"]
+    time: Int[Planned, " rows"]  # frames since the group's first row
+    first_row: Int[Planned, " groups"]
+    matrix: Int[Planned, "groups lanes"]
+    log_transitions: Float[Planned, "matrices steps+1 steps+1"]
 
     def align(
         self, emission: Float[Array, "rows steps lanes"]

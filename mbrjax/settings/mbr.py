@@ -53,7 +53,7 @@ class MbrSettings:
     weight_tau: Annotated[float, Ge(0)] = 10.0  # frames of the current mixture weights given to each state
     safeguard: bool = True  # redo an update with a larger D if it raised the risk
 
-    batch_frames: Annotated[int, Gt(0)] = 200_000
+    batch_frames: Annotated[int, Gt(0)] = 80_000  # few enough for their features to stay in cache
     batch_cells: Annotated[int, Gt(0)] = 4_000_000  # frames summed over arcs; a larger lattice is pruned
 
     def __post_init__(self) -> None:

@@ -138,5 +138,7 @@ def test_mismatches_are_refused():
     batch = plan_batch(MODEL, EXAMPLES, MbrSettings())
     with pytest.raises(ValueError, match="planned for it"):
         accumulate(MODEL.gmm, batch, MbrSettings(criterion="mmi"))
+    with pytest.raises(ValueError, match="planned for 5 Gaussians"):
+        accumulate(MODEL.gmm, batch.replace(num_gaussians=5), MbrSettings())
     with pytest.raises(InputError, match="2 dimensions, but the model has 3"):
         accumulate(MODEL.gmm, batch.replace(features=batch.features[:, :2]), MbrSettings())

@@ -8,7 +8,7 @@ from mbrjax.settings.mbr import MbrSettings
 from tests.support.examples import enumerate_all, random_example, roomy_batch, small_model
 
 MODEL = small_model()
-EXAMPLES = [random_example(MODEL, seed) for seed in range(3)]
+EXAMPLES = [random_example(MODEL, seed, nodes=7) for seed in range(3)]
 
 
 @pytest.fixture(autouse=True)
