@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from mbrjax.cli.hosts import add_host_flags, joined_hosts
 from mbrjax.cli.options import add_settings, read_settings
 from mbrjax.cli.process import printable
 from mbrjax.recipes.report import format_summary
@@ -15,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--lexicon", type=Path, metavar="FILE", help="default: the one in the corpus")
     parser.add_argument("--lm", type=Path, metavar="FILE", help="ARPA; default: the corpus's, or estimated")
     parser.add_argument("--allow-pipes", action="store_true", help="run the commands that wav.scp holds")
+    add_host_flags(parser)
     add_settings(parser)
 
 
@@ -25,18 +27,20 @@ def run(args: argparse.Namespace) -> None:
     from mbrjax.recipes.run import run_recipe
     from mbrjax.recipes.stages import open_output
 
-    corpus = load_corpus(
-        args.corpus,
-        lexicon=args.lexicon,
-        lm=args.lm,
-        allow_pipes=args.allow_pipes,
-        max_skipped=config.data.max_skipped,
-    )
-    with open_output(args.out) as stages:
-        results = run_recipe(
-            corpus, config, stages, args.out, title=f"mbrjax on {args.corpus.resolve().name}"
+    with joined_hosts(args) as hosts:
+        corpus = load_corpus(
+            args.corpus,
+            lexicon=args.lexicon,
+            lm=args.lm,
+            allow_pipes=args.allow_pipes,
+            max_skipped=config.data.max_skipped,
         )
-    print_results(results, args.out)
+        with open_output(args.out, hosts=hosts) as stages:
+            results = run_recipe(
+                corpus, config, stages, args.out, title=f"mbrjax on {args.corpus.resolve().name}"
+            )
+    if hosts.is_first:
+        print_results(results, args.out)
 
 
 def print_results(results: dict[str, Any], out: Path) -> None:

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from mbrjax.cli.hosts import add_host_flags, joined_hosts
 from mbrjax.cli.options import add_settings, read_settings
 from mbrjax.cli.process import printable
 from mbrjax.cli.systems import add_system_files, read_system_files
@@ -20,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(f"--{name}", nargs="+", action="extend", required=True, metavar="FILE", help=text)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a run in it is resumed")
     add_system_files(parser)
+    add_host_flags(parser)
     add_settings(parser, ["data", "mbr"])
 
 
@@ -30,7 +32,10 @@ def run(args: argparse.Namespace) -> None:
     from mbrjax.recipes.train import train_model
 
     sources = Sources(args.features, args.lattices, args.alignments)
-    results = train_model(args.model, sources, read_system_files(args), config, args.out)
+    with joined_hosts(args) as hosts:
+        results = train_model(args.model, sources, read_system_files(args), config, args.out, hosts)
+    if not hosts.is_first:
+        return
     print("risk per frame:", " -> ".join(f"{risk:.6f}" for risk in results["risk"]))
     if skipped := results["skipped"]:
         print("skipped:", ", ".join(f"{count} ({reason})" for reason, count in skipped.items()))

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+import jax
 import numpy as np
 
 from mbrjax.formats.native import FORMAT_VERSION, check_version
@@ -77,7 +78,10 @@ class Checkpoints(Generic[State]):
 def _checkpointer() -> Any:
     import orbax.checkpoint as ocp  # a second of start-up that decoding must not pay
 
-    return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(use_compression=False))
+    host = jax.process_index()  # it has the whole state, so it waits for no other
+    alone = ocp.options.MultiprocessingOptions(primary_host=host, active_processes={host})
+    handler = ocp.PyTreeCheckpointHandler(use_compression=False, multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
 def _take(tree: dict[str, np.ndarray], dtype: np.dtype, shape: Sequence[int]) -> np.ndarray:

@@ -12,6 +12,7 @@ from mbrjax.errors import InputError
 from mbrjax.formats.system import System, UnusableUtterance
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.oracle import oracle_path
+from mbrjax.recipes.hosts import ALONE, Hosts
 from mbrjax.recipes.progress import track
 from mbrjax.recipes.stages import Skipped, check_skipped
 from mbrjax.risk.batch import Example
@@ -42,19 +43,22 @@ class ExampleReader:
         system, sources = self.system, self.sources
         return system.features(sources.features), system.alignments(sources.alignments), system.model.gmm.dim
 
-    def read(self, skipped: Skipped) -> Iterator[Example]:
-        """Yield the usable utterances in the lattices' order. At the end, stop if too few were usable."""
+    def read(self, skipped: Skipped, hosts: Hosts = ALONE) -> Iterator[Example]:
+        """Yield this host's usable utterances in the lattices' order. At the end, stop if too few were."""
         _, alignments, _ = self._tables
         seen: set[str] = set()
         for name, lattice in track(self.system.lattices(self.sources.lattices), "reading", len(alignments)):
             if name in seen:
                 raise InputError(f"{self.sources.lattices[0]}: there are two lattices of {name!r}")
             seen.add(name)
+            if (len(seen) - 1) % hosts.count != hosts.index:
+                continue
             try:
                 yield self._example(name, lattice)
             except UnusableUtterance as fault:
                 skipped[fault.reason].append(name)
                 self.first_fault.setdefault(fault.reason, f"{name}: {fault}")
+        skipped.update(hosts.join_lists(skipped))
         if not seen:
             raise InputError(f"{self.sources.lattices[0]}: found no lattices")
         for name in alignments:

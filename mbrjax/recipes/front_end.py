@@ -9,7 +9,7 @@ import numpy as np
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import Moments
 from mbrjax.formats.audio import AudioSource, read_audio
-from mbrjax.parallel import thread_map
+from mbrjax.recipes.hosts import ALONE, Hosts
 
 
 class Recording(Protocol):
@@ -24,7 +24,11 @@ class Recording(Protocol):
 
 
 def extract_statics(
-    front_end: FrontEnd, utterances: Iterable[Recording], *, warps: Mapping[str, float] | None = None
+    front_end: FrontEnd,
+    utterances: Iterable[Recording],
+    *,
+    warps: Mapping[str, float] | None = None,
+    hosts: Hosts = ALONE,
 ) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
     """Yield each speaker with their statics by utterance id. `warps` holds speakers' VTLN factors."""
     by_speaker: dict[str, list[Recording]] = defaultdict(list)
@@ -35,7 +39,9 @@ def extract_statics(
         samples = read_audio(utterance.audio, front_end.sample_rate)
         return front_end.statics(samples, (warps or {}).get(utterance.speaker))
 
-    results = thread_map(statics_of, (utterance for own in by_speaker.values() for utterance in own))
+    results = hosts.map(
+        statics_of, (utterance for own in by_speaker.values() for utterance in own), np.ndarray
+    )
     for speaker, own in by_speaker.items():
         yield speaker, {utterance.id: next(results) for utterance in own}
 
@@ -47,13 +53,14 @@ def extract_features(
     warps: Mapping[str, float] | None = None,
     transforms: Mapping[str, np.ndarray] | None = None,
     moments: dict[str, Moments] | None = None,
+    hosts: Hosts = ALONE,
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each utterance's id and features, grouped by speaker. Audio shorter than a frame has none.
 
     `warps` and `transforms` (fMLLR) are by speaker. A speaker is normalised by their entry in `moments`,
     which is made if there is none.
     """
-    for speaker, statics in extract_statics(front_end, utterances, warps=warps):
+    for speaker, statics in extract_statics(front_end, utterances, warps=warps, hosts=hosts):
         own = Moments.of(*statics.values())
         if moments is not None:
             own = moments.setdefault(speaker, own)

@@ -5,7 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -16,20 +16,20 @@ from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.errors import InputError
 from mbrjax.estimate.ebw import ebw_step
-from mbrjax.formats.native import Archive, read_value, write_archive, write_value
-from mbrjax.padding import pad_like
-from mbrjax.parallel import thread_map
+from mbrjax.formats.native import read_value, write_value
 from mbrjax.recipes.checkpoint import Checkpoints
-from mbrjax.recipes.progress import track
+from mbrjax.recipes.hosts import Hosts
+from mbrjax.recipes.plans import Plans, sum_statistics
 from mbrjax.recipes.stages import Skipped, Stages, fingerprint
-from mbrjax.risk.accumulate import MbrStatistics, accumulate
-from mbrjax.risk.batch import Batch, Example, plan_batches
+from mbrjax.risk.accumulate import MbrStatistics
+from mbrjax.risk.batch import Example
 from mbrjax.risk.weighting import weigh_levels
 from mbrjax.settings.mbr import PLAN_SETTINGS, MbrSettings
 
+__all__ = ["ROUNDING", "MbrState", "MbrTraining", "sum_statistics"]
+
 DAMPINGS = (1.0, 2.0, 4.0, 16.0, 64.0)  # factors of D, tried in turn while an update raises the risk
 ROUNDING = 1e-6  # a smaller relative rise is no rise
-RESIDENT_BYTES = 256 << 20  # plans up to this size stay in memory; larger ones are read at each pass
 WEIGHING_SAMPLE = 500  # utterances on which levels are compared
 
 logger = logging.getLogger(__name__)
@@ -49,21 +49,11 @@ class MbrState:
         return len(self.risk) - 1
 
 
-def sum_statistics(gmm: Gmm, batches: Iterable[Batch], settings: MbrSettings) -> MbrStatistics:
-    """Return the statistics of all batches. Waiting for each one keeps only a few in memory."""
-    gmm, total = jax.device_put(gmm), None
-    for batch in batches:
-        stats = jax.device_get(accumulate(gmm, batch, settings))
-        total = stats if total is None else total + stats
-    if total is None:
-        raise InputError("there is no usable lattice to train on")
-    return total
-
-
 class MbrTraining:
     """Training on fixed lattices, resumed from whatever `stages` holds of it.
 
     `examples(skipped)` is called only if no plan is stored. `inputs` must identify what it would yield.
+    `share(skipped, hosts)`, if given, yields this host's share of them without preparing the others'.
     """
 
     def __init__(
@@ -73,21 +63,24 @@ class MbrTraining:
         examples: Callable[[Skipped], Iterable[Example]],
         settings: MbrSettings,
         inputs: object,
+        *,
+        share: Callable[[Skipped, Hosts], Iterable[Example]] | None = None,
     ) -> None:
-        self._stages, self._model = stages, model
+        self._stages, self._model, hosts = stages, model, stages.hosts
         planned = [getattr(settings, name) for name in PLAN_SETTINGS], settings.error_scale is None
 
         def plan(folder: Path, skipped: Skipped) -> None:
             sample = _Sample(lambda: examples(defaultdict(list)))
-            weighed = weigh_levels(model, sample, settings)
-            write_value(folder / "weights.mbrjax", "weights", (weighed.error_scale, weighed.word_weight))
-            batches = plan_batches(model, examples(skipped), weighed)
-            write_archive(
-                folder / "plans.mbrjax", "plans", ((str(at), one) for at, one in enumerate(batches))
-            )
+            weighed = hosts.on_first(lambda: weigh_levels(model, sample, settings), MbrSettings)
+            if hosts.is_first:
+                write_value(folder / "weights.mbrjax", "weights", (weighed.error_scale, weighed.word_weight))
+            own = share(skipped, hosts) if share else hosts.share(examples(skipped))
+            Plans.write(folder, hosts, model, own, weighed)
 
         scales = (settings.acoustic_scale, settings.lm_scale) if _is_weighed(settings) else None
-        self.planning = stages.run("planning", (inputs, fingerprint(model), planned, scales), plan)
+        data = fingerprint(inputs, fingerprint(model), planned, scales)
+        devices = hosts.gather(jax.local_device_count(), int)  # plans depend on these; checkpoints do not
+        self.planning = stages.run("planning", (data, devices), plan, together=True)
         error_scale, word_weight = read_value(self.planning.folder / "weights.mbrjax", "weights", tuple)
         self.settings = replace(
             settings,
@@ -95,22 +88,25 @@ class MbrTraining:
             error_scale=settings.error_scale or error_scale,
             word_weight=word_weight,
         )
-        self._plans = Archive(self.planning.folder / "plans.mbrjax", "plans", Batch)
-        self._stage = stages.place("MBR training", (self.planning.key, self.settings))
+        self._plans = Plans(self.planning.folder, hosts)
+        self._stage = stages.place("MBR training", (data, self.settings))
         self._checkpoints = Checkpoints(self._stage.folder, MbrState)
         self._newest: tuple[MbrState, MbrStatistics] | None = None
 
     def train(self, iterations: int) -> MbrState:
         """Return the state after this many updates, doing only those that no checkpoint holds."""
-        state = self._checkpoints.latest(at_most=iterations)
+        hosts = self._stages.hosts
+        state = hosts.on_first(partial(self._checkpoints.latest, at_most=iterations), MbrState)
         if state and self._newest is None:
             logger.info("MBR training: resuming after iteration %d", state.iteration)
         while state is None or state.iteration < iterations:
             wall, cpu = time.perf_counter(), time.process_time()
             state, stats = self._update(state) if state else self._start()
             seconds = state.seconds + time.perf_counter() - wall
-            state = replace(state, seconds=seconds, cpu_seconds=state.cpu_seconds + time.process_time() - cpu)
-            self._checkpoints.save(state.iteration, state)
+            cpu_seconds = state.cpu_seconds + sum(hosts.gather(time.process_time() - cpu, float))
+            state = replace(state, seconds=seconds, cpu_seconds=cpu_seconds)
+            if hosts.is_first:
+                self._checkpoints.save(state.iteration, state)
             self._newest = state, stats
             logger.info("MBR iteration %d: risk %.6f", state.iteration, state.risk[-1])
         self._stages.account(self._stage.key, "MBR training", state.seconds, state.cpu_seconds)
@@ -148,21 +144,10 @@ class MbrTraining:
         return replace(state, risk=(*state.risk, before)), stats
 
     def _pass(self, gmm: Gmm) -> MbrStatistics:
-        batches = self._resident or self._read_batches()
-        stats = sum_statistics(gmm, track(batches, "statistics", len(self._plans)), self.settings)
+        stats = self._plans.statistics(gmm, self.settings)
         if stats.failures:
             logger.warning("%d utterances are left out: forward and backward totals disagree", stats.failures)
         return stats
-
-    @cached_property
-    def _resident(self) -> list[Batch]:
-        return jax.device_put(list(self._read_batches())) if self._plans.num_bytes <= RESIDENT_BYTES else []
-
-    def _read_batches(self) -> Iterator[Batch]:
-        """Read ahead on another thread. The last batch is the largest, and one shape compiles once."""
-        names = list(self._plans)
-        largest = self._plans[names[-1]] if names else None
-        return thread_map(lambda name: pad_like(self._plans[name], largest), names, threads=1)
 
 
 @dataclass(frozen=True)

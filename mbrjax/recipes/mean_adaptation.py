@@ -24,9 +24,11 @@ from mbrjax.estimate.linear_regression import (
 )
 from mbrjax.estimate.regression_tree import grow_regression_tree, silent_gaussians
 from mbrjax.padding import Capacity, pad_like, stack
-from mbrjax.recipes.mbr import ROUNDING, sum_statistics
+from mbrjax.recipes.mbr import ROUNDING
+from mbrjax.recipes.plans import sum_statistics
 from mbrjax.risk.accumulate import MbrStatistics
 from mbrjax.risk.batch import Batch, Example, plan_batches
+from mbrjax.risk.sharded import deal_batches, sum_sharded
 from mbrjax.settings.adapt import AdaptSettings
 from mbrjax.settings.mbr import MbrSettings
 
@@ -63,9 +65,8 @@ class MeanAdapter:
 
     def plan(self, speakers: Iterable[Iterable[Example]]) -> list[list[Batch]]:
         """Return each speaker's batches, all of one shape so that they compile once."""
-        plans = [
-            [*map(self._capacity.pad, plan_batches(self.model, own, self.criterion))] for own in speakers
-        ]
+        planned = partial(plan_batches, self.model, settings=self.criterion, devices=jax.local_device_count())
+        plans = [[*map(self._capacity.pad, planned(own))] for own in speakers]
         return [[pad_like(batch, plans[-1][-1]) for batch in own] for own in plans]
 
     def iterate(
@@ -118,6 +119,8 @@ class MeanAdapter:
     def _accumulate(self, plans: Sequence[Sequence[Batch]], state: MeansState | None) -> MbrStatistics:
         def of_speaker(speaker: int) -> MbrStatistics:
             gmm = self.transform(state, speaker).adapt_gmm(self.model.gmm) if state else self.model.gmm
+            if jax.local_device_count() > 1:
+                return sum_sharded(gmm, deal_batches(plans[speaker]), self.criterion)
             return sum_statistics(gmm, plans[speaker], self.criterion)
 
         return stack([*map(of_speaker, range(len(plans)))])

@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.hmm import HmmSet
 from mbrjax.acoustic.model import AcousticModel
+from mbrjax.acoustic.statistics import Statistics
 from mbrjax.errors import InputError
-from mbrjax.estimate.ml import accumulate_alignments, ml_update
+from mbrjax.estimate.ml import accumulate_batch, add_batches, frame_batches, ml_update
 from mbrjax.estimate.split import allocate_gaussians, split_gaussians
 from mbrjax.estimate.topology import allowed_transitions, estimate_transitions, num_steps, phones_of
 from mbrjax.estimate.tying import grow_tree, tie_hmms
@@ -19,6 +20,7 @@ from mbrjax.estimate.units import Runs, Units, base_of_states, floor_of, initial
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.parallel import thread_map
+from mbrjax.recipes.hosts import ALONE, Hosts
 from mbrjax.recipes.ml_schedule import Iteration, plan_iterations
 from mbrjax.search.aligner import Aligner
 from mbrjax.settings.ml import MlSettings
@@ -60,9 +62,10 @@ class MlTrainer:
         settings: MlSettings,
         alignments: Mapping[str, Lattice] | None = None,
         hook: Hook | None = None,
+        hosts: Hosts = ALONE,
     ) -> None:
         self.features, self.transcripts, self.lexicon = features, transcripts, lexicon
-        self.settings, self.alignments, self.hook = settings, alignments, hook
+        self.settings, self.alignments, self.hook, self.hosts = settings, alignments, hook, hosts
         self.phones = phones_of(lexicon)
         self.allowed = allowed_transitions(self.phones, settings.silence_steps)
         self.units = Units(self.phones, num_steps(self.allowed))
@@ -109,8 +112,7 @@ class MlTrainer:
         for growth in iteration.growth:
             wanted = round(gmm.num_states + growth * (iteration.gaussians - gmm.num_states))
             gmm = split_gaussians(gmm, allocate_gaussians(np.array(gmm.sizes), share, limit, wanted), rng)
-            frames = ((self.features[name], states) for name, states in self._frame_states(hmms, aligned))
-            stats, total = accumulate_alignments(gmm, frames)
+            stats, total = self._statistics(gmm, self._frame_states(hmms, aligned))
             logger.debug("%d Gaussians: log-likelihood %.3f", gmm.num_gaussians, total / occupancy.sum())
             gmm = ml_update(
                 gmm,
@@ -123,14 +125,22 @@ class MlTrainer:
             self._report_unseen(hmms, occupancy)
         return gmm
 
+    def _statistics(self, gmm: Gmm, states: Iterable[tuple[str, np.ndarray]]) -> tuple[Statistics, float]:
+        def of_batch(batch: list[tuple[str, np.ndarray]]) -> tuple[Statistics, float]:
+            return accumulate_batch(gmm, [(self.features[name], own) for name, own in batch])
+
+        return add_batches(
+            self.hosts.map(of_batch, frame_batches(states), tuple[Statistics, float], per_core=1)
+        )
+
     def _align(
         self, model: AcousticModel | None, iteration: Iteration, rng: np.random.Generator
     ) -> dict[str, Runs]:
         names = iteration.utterances
         found: Iterable[Runs | None]
         if model is not None:
-            transcripts = {name: self.transcripts[name] for name in names}
-            found = map(self._runs_of, _align(model, self.lexicon, self.features, transcripts))
+            align = _aligner(model, self.lexicon, self.features, self.transcripts)
+            found = self.hosts.map(lambda name: self._runs_of(align(name)), names, Runs)
         elif self.alignments is not None:
             found = map(self._runs_of, map(self.alignments.get, names))
         else:
@@ -209,18 +219,19 @@ def align_all(
 ) -> Iterator[tuple[str, Lattice | None]]:
     """Yield each utterance's id and alignment, or None. Those that would not align are named at the end."""
     failed = []
-    for name, alignment in zip(transcripts, _align(model, lexicon, features, transcripts), strict=True):
+    found = thread_map(_aligner(model, lexicon, features, transcripts), transcripts)
+    for name, alignment in zip(transcripts, found, strict=True):
         if alignment is None:
             failed.append(name)
         yield name, alignment
     _report_unaligned(failed, len(transcripts), logging.WARNING)
 
 
-def _align(
+def _aligner(
     model: AcousticModel, lexicon: Lexicon, features: Features, transcripts: Transcripts
-) -> Iterator[Lattice | None]:
+) -> Callable[[str], Lattice | None]:
     aligner = Aligner(model.hmms, lexicon)
-    return thread_map(lambda name: aligner.align(model.gmm, features[name], transcripts[name]), transcripts)
+    return lambda name: aligner.align(model.gmm, features[name], transcripts[name])
 
 
 def _report_unaligned(failed: Sequence[str], total: int, level: int) -> None:

@@ -1,8 +1,8 @@
 """The stages from a corpus to hypotheses. Each returns its product with a key that later stages depend on."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,17 +11,17 @@ from mbrjax.acoustic.model import AcousticModel
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import Moments
 from mbrjax.formats.audio import AudioSource
-from mbrjax.formats.native import Archive, archive_writer, read_value, write_archive, write_value
+from mbrjax.formats.native import Archive, read_value, write_value
 from mbrjax.language.kneser_ney import estimate_ngrams
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
 from mbrjax.language.spelling import listing
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.parallel import thread_map
 from mbrjax.recipes.checkpoint import Checkpoints
 from mbrjax.recipes.corpus import Utterance, word_ids
-from mbrjax.recipes.decoding import decode_all
+from mbrjax.recipes.decoding import decode_frames, make_decoder
 from mbrjax.recipes.front_end import extract_features
+from mbrjax.recipes.hosts import ALONE, Hosts
 from mbrjax.recipes.lattices import UNALIGNED, UNDECODED, LatticeMaker, TrainingLattices
 from mbrjax.recipes.mbr import MbrTraining
 from mbrjax.recipes.ml import MlState, MlTrainer
@@ -48,6 +48,8 @@ class Speech:
     features: Mapping[str, np.ndarray]
     front_end: FrontEnd
     moments: Mapping[str, Moments]  # each speaker's, by which the features were normalised
+    warps: Mapping[str, float] = field(default_factory=dict)  # that have been applied, by speaker
+    matrices: Mapping[str, np.ndarray] = field(default_factory=dict)  # and so for constrained MLLR
 
     @property
     def ids(self) -> list[str]:
@@ -71,45 +73,59 @@ class Pipeline:
     lexicon: Lexicon
     data: DataSettings
 
+    @property
+    def hosts(self) -> Hosts:
+        return self.stages.hosts
+
     def features(
-        self, utterances: Sequence[Utterance], front_end: FrontEnd, name: str = "features"
+        self,
+        utterances: Sequence[Utterance],
+        front_end: FrontEnd,
+        name: str = "features",
+        warps: Mapping[str, float] | None = None,
     ) -> Speech:
         def build(folder: Path, skipped: Skipped) -> None:
             moments: dict[str, Moments] = {}
-            features = extract_features(front_end, utterances, moments=moments)
-            write_archive(folder / "features.mbrjax", "features", track(features, name, len(utterances)))
-            write_archive(folder / "speakers.mbrjax", "moments", moments.items())
+            features = extract_features(front_end, utterances, warps=warps, moments=moments, hosts=self.hosts)
+            self.hosts.write_archive(
+                folder / "features.mbrjax", "features", track(features, name, len(utterances))
+            )
+            self.hosts.write_archive(folder / "speakers.mbrjax", "moments", moments.items())
 
         audio = [(each.id, each.speaker, _audio_stamp(each.audio)) for each in utterances]
-        stage = self.stages.run(name, (audio, front_end), build)
+        stage = self.stages.run(
+            name, (audio, front_end, warps) if warps else (audio, front_end), build, together=True
+        )
         features = Archive(stage.folder / "features.mbrjax", "features", np.ndarray)
         moments = Archive(stage.folder / "speakers.mbrjax", "moments", Moments)
-        return Speech(stage.key, tuple(utterances), features, front_end, moments)
+        return Speech(stage.key, tuple(utterances), features, front_end, moments, warps or {})
 
     def language_model(self, utterances: Sequence[Utterance], order: int = LM_ORDER) -> NgramModel:
         return estimate_ngrams([each.words or () for each in utterances], order, self.lexicon.words)
 
     def ml(self, speech: Speech, settings: MlSettings, start: Trained | None = None) -> Trained:
         """Train from a flat start; or refit `start` to this speech, keeping its tree and so its lattices."""
-        transcripts = self._transcripts(speech)
+        transcripts = self.transcripts(speech)
         if start:  # so that the last steps build no tree
             count = REFIT_ALIGNMENTS + 1
             settings = replace(settings, monophone_iterations=count, triphone_iterations=count)
 
         def build(folder: Path, skipped: Skipped) -> None:
-            trainer = MlTrainer(speech.features, transcripts, self.lexicon, settings)
+            trainer = MlTrainer(speech.features, transcripts, self.lexicon, settings, hosts=self.hosts)
             checkpoints = Checkpoints(folder / "checkpoints", MlState, keep=2)
             first = MlState(len(trainer.schedule) - REFIT_ALIGNMENTS, start.model) if start else MlState()
-            state = checkpoints.latest() or first
+            state = self.hosts.on_first(checkpoints.latest, MlState) or first
             left = trainer.schedule[state.step :]
             for _ in track(left, "ML iterations", costs=[iteration.frames for iteration in left]):
                 state = trainer.step(state)
-                checkpoints.save(state.step, state)
+                if self.hosts.is_first:
+                    checkpoints.save(state.step, state)
             skipped[UNALIGNED] += state.unaligned
-            write_value(folder / "acoustic.mbrjax", "acoustic", state.model)
+            if self.hosts.is_first:
+                write_value(folder / "acoustic.mbrjax", "acoustic", state.model)
 
         inputs = speech.features_key, transcripts, self.lexicon, settings, start and start.key
-        stage = self._checked(self.stages.run("ML training", inputs, build), speech)
+        stage = self.checked(self.stages.run("ML training", inputs, build, together=True), speech)
         return Trained(stage.key, read_value(stage.folder / "acoustic.mbrjax", "acoustic", AcousticModel))
 
     def lattices(
@@ -122,61 +138,66 @@ class Pipeline:
         text: Speech | None = None,
     ) -> Stage:
         """Make training lattices. Their LM comes from the transcripts of `text`, or else of `speech`."""
-        transcripts, sentences = self._transcripts(speech), list(self._transcripts(text or speech).values())
+        transcripts, sentences = self.transcripts(speech), list(self.transcripts(text or speech).values())
 
         def build(folder: Path, skipped: Skipped) -> None:
             options = {"frame_seconds": speech.front_end.frame_seconds, "numerators": numerators}
             maker = LatticeMaker(trained.model, self.lexicon, sentences, settings, **options)
-            made = thread_map(
-                lambda name: (name, maker.make(speech.features[name], transcripts[name])), transcripts
+            made = self.hosts.map(
+                lambda name: maker.make(speech.features[name], transcripts[name]),
+                transcripts,
+                TrainingLattices,
             )
-            with archive_writer(folder / "lattices.mbrjax", "training-lattices") as add:
-                for name, lattices in track(made, "training lattices", len(transcripts)):
-                    if isinstance(lattices, str):
-                        skipped[lattices].append(name)
-                    else:
-                        add(name, lattices)
+            entries = _successes(track(transcripts, "training lattices"), made, skipped)
+            self.hosts.write_archive(folder / "lattices.mbrjax", "training-lattices", entries)
             _warn(skipped, "left out of MBR training")
 
         inputs = trained.key, speech.features_key, transcripts, sentences, settings, numerators
-        return self._checked(self.stages.run("training lattices", inputs, build), text or speech)
+        return self.checked(
+            self.stages.run("training lattices", inputs, build, together=True), text or speech
+        )
 
     def mbr(
         self, trained: Trained, speech: Speech, lattices: Sequence[Stage], settings: MbrSettings
     ) -> MbrTraining:
         """Return the training on these lattices, whose iterations are done as they are asked for."""
 
-        def examples(skipped: Skipped) -> Iterator[Example]:
+        def examples(skipped: Skipped, hosts: Hosts = ALONE) -> Iterator[Example]:
             for stage in lattices:
                 archive = Archive(stage.folder / "lattices.mbrjax", "training-lattices", TrainingLattices)
-                for name, made in track(archive.items(), "planning"):
+                for name in track(list(hosts.share(archive)), "planning"):
+                    made = archive[name]
                     yield Example(
                         speech.features[name], made.lattice, made.reference, made.numerator, name=name
                     )
 
         inputs = speech.features_key, [stage.key for stage in lattices]
-        return MbrTraining(self.stages, trained.model, examples, settings, inputs)
+        return MbrTraining(self.stages, trained.model, examples, settings, inputs, share=examples)
 
     def decode(self, recogniser: Recogniser, speech: Speech, name: str = "decoding") -> Archive[Lattice]:
         """Return the lattices. An utterance that would not decode has none."""
 
         def build(folder: Path, skipped: Skipped) -> None:
-            decoded = decode_all(recogniser, ((each, speech.features[each]) for each in speech.ids))
-            with archive_writer(folder / "lattices.mbrjax", "lattices") as add:
-                for utterance, lattice in track(decoded, name, len(speech.utterances)):
-                    if lattice is None:
-                        skipped[UNDECODED].append(utterance)
-                    else:
-                        add(utterance, lattice)
+            decoder, gmm = make_decoder(recogniser), recogniser.model.gmm
+            decoded = self.hosts.map(
+                lambda each: decode_frames(decoder, gmm, speech.features[each]) or UNDECODED,
+                speech.ids,
+                Lattice,
+            )
+            entries = _successes(track(speech.ids, name), decoded, skipped)
+            self.hosts.write_archive(folder / "lattices.mbrjax", "lattices", entries)
             _warn(skipped, "scored as all deletions")
 
-        stage = self.stages.run(name, (fingerprint(recogniser), speech.features_key, speech.ids), build)
+        last_pass = {part: value for part, value in vars(recogniser).items() if part != "first_pass"}
+        stage = self.stages.run(
+            name, (fingerprint(last_pass), speech.features_key, speech.ids), build, together=True
+        )
         return Archive(stage.folder / "lattices.mbrjax", "lattices", Lattice)
 
-    def _transcripts(self, speech: Speech) -> dict[str, list[int]]:
+    def transcripts(self, speech: Speech) -> dict[str, list[int]]:
         return {each.id: word_ids(self.lexicon, each.words or ()) for each in speech.utterances}
 
-    def _checked(self, stage: Stage, speech: Speech) -> Stage:
+    def checked(self, stage: Stage, speech: Speech) -> Stage:
         check_skipped(self.stages.skipped(stage), len(speech.utterances), self.data.max_skipped)
         return stage
 
@@ -184,6 +205,17 @@ class Pipeline:
 def _audio_stamp(audio: AudioSource) -> tuple[object, ...]:
     content = (str(audio.path.resolve()), audio.command) if audio.command else file_stamp(audio.path)
     return content, audio.start, audio.end, audio.channel
+
+
+def _successes(
+    ids: Iterable[str], results: Iterable[object], skipped: Skipped
+) -> Iterator[tuple[str, object]]:
+    """Yield each id with its result. A string in place of a result is the reason why there is none."""
+    for name, result in zip(ids, results, strict=True):
+        if isinstance(result, str):
+            skipped[result].append(name)
+        else:
+            yield name, result
 
 
 def _warn(skipped: Skipped, consequence: str) -> None:

@@ -12,6 +12,7 @@ from mbrjax.formats.files import atomic_directory, atomic_write
 from mbrjax.recipes.config import Config, format_config
 from mbrjax.recipes.corpus import Corpus, reference_words
 from mbrjax.recipes.decoding import best_words
+from mbrjax.recipes.normalise import normalise, remember
 from mbrjax.recipes.pipeline import Pipeline
 from mbrjax.recipes.recogniser import Recogniser, save_recogniser
 from mbrjax.recipes.report import format_report
@@ -32,6 +33,7 @@ def run_recipe(
     train = pipeline.features(corpus.train, front_end)
     test = pipeline.features(corpus.test, front_end, "test features")
     outcome = train_systems(pipeline, train, corpus.lm, config)
+    test = normalise(pipeline, outcome.systems["ml"], test)
 
     hypotheses: dict[str, Words] = {}
     for name, recogniser in outcome.systems.items():
@@ -42,7 +44,7 @@ def run_recipe(
     adapted = None
     if config.adapt.method != "none":  # on top of the last system, whose lattices are the first pass
         adapted = AdaptedSystem.of(make_adapter(recogniser, config.adapt), stages, test, lattices)
-        outcome.systems["adapted"], hypotheses["adapted"] = recogniser, adapted.hypotheses
+        outcome.systems["adapted"], hypotheses["adapted"] = remember(recogniser, test), adapted.hypotheses
     references = {each.id: reference_words(corpus.lexicon, each.words or ()) for each in corpus.test}
     results = score_systems(corpus.test, references, hypotheses) | outcome.results | stage_results(stages)
     results["skipped"] |= {reason: len(ids) for reason, ids in corpus.skipped.items()}
@@ -51,9 +53,11 @@ def run_recipe(
         results["adaptation"] = describe_speakers(adapted.transforms)
         results["systems"]["adapted"] |= {"of": name, "oracle": config.adapt.confidence == "ideal"}
     results["models"] = {name: _describe(recogniser) for name, recogniser in outcome.systems.items()}
+    if not stages.hosts.is_first:
+        return results
 
     deployed = replace(
-        front_end, prior=typical_speaker(train.moments.values())
+        test.front_end, prior=typical_speaker(train.moments.values())
     )  # so that a lone short file is normalised well
     for name, recogniser in outcome.systems.items():
         speakers = adapted if name == "adapted" else None

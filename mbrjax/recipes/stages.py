@@ -4,11 +4,12 @@ import hashlib
 import json
 import logging
 import os
+import secrets
 import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sized
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -17,12 +18,14 @@ from mbrjax import __version__
 from mbrjax.errors import InputError
 from mbrjax.formats.files import atomic_write
 from mbrjax.formats.native_record import encode_record
+from mbrjax.recipes.hosts import ALONE, Hosts
 
 MARKER = ".mbrjax"  # says that the folder is ours, and carries the lock
 RECEIPT = "done.json"
 OUTPUTS = ("ml", "mbr", "adapted", "stages", "results.json", "report.html", "config.toml", "ref.txt")
 
 Skipped = dict[str, list[str]]  # utterance ids by reason; a stage is given a `defaultdict` to fill
+Build = Callable[[Path, Skipped], None]
 
 logger = logging.getLogger(__name__)
 
@@ -59,8 +62,8 @@ class Stage:
 class Stages:
     """A cache folder, and an account of the time and the utterances that its stages cost."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, hosts: Hosts = ALONE) -> None:
+        self.folder, self.hosts = folder, hosts
         self._receipts: dict[str, dict[str, Any]] = {}
 
     def place(self, name: str, inputs: Any) -> Stage:
@@ -70,27 +73,37 @@ class Stages:
         return Stage(key, self.folder / key)
 
     def run(
-        self, name: str, inputs: Any, build: Callable[[Path, Skipped], None], *, announce: bool = True
+        self, name: str, inputs: Any, build: Build, *, announce: bool = True, together: bool = False
     ) -> Stage:
-        """Call `build(folder, skipped)` unless it has finished before. The folder outlasts a kill."""
-        stage = self.place(name, inputs)
-        if stage.key in self._receipts:
+        """Call `build(folder, skipped)` unless it has finished before. The folder outlasts a kill.
+
+        The first host builds by itself, unless `build` is written for all to call `together`.
+        """
+        stage, hosts = self.place(name, inputs), self.hosts
+        if len(set(hosts.gather(stage.key, str))) > 1:
+            raise InputError(f"the hosts disagree about {name}: give all the same settings, files and paths")
+        if all(hosts.gather(stage.key in self._receipts, bool)):
             return stage
-        receipt, level = _read_receipt(stage.folder / RECEIPT), logging.INFO if announce else logging.DEBUG
+        receipt = hosts.on_first(lambda: _read_receipt(stage.folder))
+        level = logging.INFO if announce else logging.DEBUG
+        logger.log(level, "%s: already done" if receipt else "%s", name)
         if receipt is None:
-            logger.log(level, "%s", name)
-            for leftover in stage.folder.glob(".*.partial"):  # of a killed run
-                leftover.unlink()
-            wall, cpu = time.perf_counter(), time.process_time()
-            skipped: Skipped = defaultdict(list)
-            build(stage.folder, skipped)
-            wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-            receipt = {"name": name, "seconds": wall, "cpu_seconds": cpu, "skipped": skipped}
-            write_json(stage.folder / RECEIPT, receipt)
-        else:
-            logger.log(level, "%s: already done", name)
+            made = self._build(name, stage, build, hosts) if together else None
+            hosts.gather(None, None)  # until every host has written its part
+            receipt = hosts.on_first(lambda: _finish(stage, made or self._build(name, stage, build, ALONE)))
         self._receipts[stage.key] = receipt
         return stage
+
+    def _build(self, name: str, stage: Stage, build: Build, builders: Hosts) -> dict[str, Any]:
+        wall, cpu = time.perf_counter(), time.process_time()
+        skipped: Skipped = defaultdict(list)
+        everyone, self.hosts = self.hosts, builders
+        try:
+            build(stage.folder, skipped)
+        finally:
+            self.hosts = everyone
+        wall, cpu = time.perf_counter() - wall, sum(builders.gather(time.process_time() - cpu, float))
+        return {"name": name, "seconds": wall, "cpu_seconds": cpu, "skipped": skipped}
 
     def account(self, key: str, name: str, seconds: float, cpu_seconds: float) -> None:
         """Record the time so far of work that keeps checkpoints of its own, in a `place`."""
@@ -112,14 +125,22 @@ class Stages:
         return {reason: sorted(ids) for reason, ids in found.items() if ids}
 
 
-def _read_receipt(path: Path) -> dict[str, Any] | None:
+def _read_receipt(folder: Path) -> dict[str, Any] | None:
+    """Return a finished stage's receipt; or else clear away what a killed run left half written."""
     try:
-        return json.loads(path.read_bytes())
+        return json.loads((folder / RECEIPT).read_bytes())
     except FileNotFoundError:
-        return None
+        pass
     except ValueError:
-        logger.warning("%s is damaged, so its stage will be done again", path)
-        return None
+        logger.warning("%s is damaged, so its stage will be done again", folder / RECEIPT)
+    for leftover in folder.glob(".*.partial"):
+        leftover.unlink()
+    return None
+
+
+def _finish(stage: Stage, receipt: dict[str, Any]) -> dict[str, Any]:
+    write_json(stage.folder / RECEIPT, receipt)
+    return receipt
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -128,8 +149,26 @@ def write_json(path: Path, value: Any) -> None:
 
 
 @contextmanager
-def open_output(folder: Path, outputs: tuple[str, ...] = OUTPUTS) -> Iterator[Stages]:
-    """Lock an output folder for this process. Refuse one in which `outputs` would replace others' files."""
+def open_output(folder: Path, outputs: tuple[str, ...] = OUTPUTS, hosts: Hosts = ALONE) -> Iterator[Stages]:
+    """Lock an output folder for this job. Refuse one in which `outputs` would replace others' files."""
+    with ExitStack() as stack:
+        hosts.on_first(lambda: stack.enter_context(_locked(folder, outputs)))
+        if hosts.count > 1:
+            _check_shared(folder, hosts)
+        yield Stages(folder / "stages", hosts)
+
+
+def _check_shared(folder: Path, hosts: Hosts) -> None:
+    probe = folder / hosts.on_first(lambda: f"{MARKER}-{secrets.token_hex(8)}")
+    hosts.on_first(probe.touch)
+    is_seen = hosts.gather(probe.exists(), bool)
+    hosts.on_first(probe.unlink)
+    if not all(is_seen):
+        raise InputError(f"{folder}: host {is_seen.index(False)} sees another folder. All must share --out.")
+
+
+@contextmanager
+def _locked(folder: Path, outputs: tuple[str, ...]) -> Iterator[None]:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: the output must be a folder, and this is a file")
     if not (folder / MARKER).exists() and (taken := [name for name in outputs if (folder / name).exists()]):
@@ -144,7 +183,7 @@ def open_output(folder: Path, outputs: tuple[str, ...] = OUTPUTS) -> Iterator[St
             logger.warning(
                 "%s: cannot lock (%s); run only one job here", folder, os.strerror(error.errno or 0)
             )
-        yield Stages(folder / "stages")
+        yield
 
 
 def _lock(file: IO[bytes]) -> None:

@@ -16,6 +16,7 @@ from mbrjax.formats.system import SystemFiles
 from mbrjax.formats.text import read_lines
 from mbrjax.recipes.config import Config
 from mbrjax.recipes.examples import ExampleReader, Sources
+from mbrjax.recipes.hosts import ALONE, Hosts
 from mbrjax.recipes.mbr import MbrTraining
 from mbrjax.recipes.results import stage_results
 from mbrjax.recipes.stages import file_stamp, open_output, write_json
@@ -34,7 +35,7 @@ logger = logging.getLogger(__name__)
 
 
 def train_model(
-    model: Path, sources: Sources, files: SystemFiles, config: Config, out: Path
+    model: Path, sources: Sources, files: SystemFiles, config: Config, out: Path, hosts: Hosts = ALONE
 ) -> dict[str, Any]:
     """Write the trained model into `out`, in its own format and under its own name. Return results.json."""
     system, model = load_system(model, files), model_file(model)
@@ -43,18 +44,20 @@ def train_model(
     _check_kinds(sources)
     level = config.mbr.level
     reader = ExampleReader(system, sources, config.data.max_skipped, level == "word" or level in MIXED_LEVELS)
-    with open_output(out, (model.name or model.resolve().name, "macros", "stages", "results.json")) as stages:
+    outputs = (model.name or model.resolve().name, "macros", "stages", "results.json")
+    with open_output(out, outputs, hosts) as stages:
         if (system.model.hmms.hmm_of < 0).all():  # with no tree, a first reading finds the HMMs
             deque(reader.read(defaultdict(list)), maxlen=0)
         inputs = sorted(set(_stamps(model, sources, files))), config.data.max_skipped
-        training = MbrTraining(stages, system.model, reader.read, config.mbr, inputs)
+        training = MbrTraining(stages, system.model, reader.read, config.mbr, inputs, share=reader.read)
         reader.report(stages.skipped())
         iterations = DEFAULT_ITERATIONS if config.mbr.iterations is None else config.mbr.iterations
         state = training.train(iterations)
-        written = system.save(state.gmm, out)
-        results = {"model": written.name, "risk": list(state.risk), "iterations": iterations}
+        written = hosts.on_first(lambda: system.save(state.gmm, out).name)
+        results = {"model": written, "risk": list(state.risk), "iterations": iterations}
         results |= stage_results(stages)
-        write_json(out / "results.json", results)
+        if hosts.is_first:
+            write_json(out / "results.json", results)
     return results
 
 
