@@ -39,7 +39,7 @@ class MbrSettings:
     hypotheses: Literal["lattice", "words", "labels"] = "lattice"  # keep one path for each alignment of these
     density: Annotated[float, Gt(0)] | None = None  # then prune to this many arcs per 100 frames; auto: don't
     boundaries: Literal["held", "free"] = "held"  # of the states inside a phone
-    acoustic_scale: Annotated[float, Gt(0)] = 1 / 14  # κ
+    acoustic_scale: Annotated[float, Gt(0)] = 1 / 28  # κ; small, so that many paths compete
     lm_scale: Annotated[float, Ge(0)] = 0.5  # λ
 
     E: Annotated[float, Ge(0)] = 2.0  # D is at least E times the denominator count; larger is slower
