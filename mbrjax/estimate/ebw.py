@@ -88,7 +88,7 @@ def _update(
     smoothed = stats.signed + _prior(gmm, stats, base or gmm, constants, prior).scaled(constants.tau)
     usual = constants.E * stats.denominator
     d = choose_d(smoothed, gmm.variance, usual, d_rule)
-    shift, variance = solve(smoothed, gmm.variance, d + (damping - 1) * (smoothed.count + d))
+    shift, variance = ebw_solve(smoothed, gmm.variance, d + (damping - 1) * (smoothed.count + d))
 
     floor = jnp.minimum(constants.variance_floor * gmm.variance.mean(0), gmm.variance)
     seen = abs(stats.signed.count) + stats.denominator + (stats.ml.count if stats.ml else 0) > MIN_COUNT
@@ -103,7 +103,7 @@ def _update(
     return updated, UpdateReport(floored.sum(), (moves & (d > usual)).sum(), (~moves).sum())
 
 
-def solve(
+def ebw_solve(
     stats: Statistics, variance: Float[Array, "gaussians dim"], d: Float[Array, " gaussians"]
 ) -> tuple[Float[Array, "gaussians dim"], Float[Array, "gaussians dim"]]:
     """Return μ̂ − μ and σ̂² for a given D (eqs. 5.2.14 and 5.2.15). `stats` includes the prior's terms."""
@@ -160,7 +160,7 @@ def _prior(gmm: Gmm, stats: MbrStatistics, base: Gmm, constants: _Constants, pri
         raise ValueError("the mmi prior needs statistics that were gathered for it")
     mmi = stats.mmi + estimate.scaled(constants.prior_tau)
     d = choose_d(mmi, gmm.variance, constants.E * stats.mmi_denominator)
-    return _one_frame(*solve(mmi, gmm.variance, d + MIN_COUNT))
+    return _one_frame(*ebw_solve(mmi, gmm.variance, d + MIN_COUNT))
 
 
 def _log_weights(gmm: Gmm, stats: MbrStatistics, tau: float, damping: float) -> Float[Array, " gaussians"]:

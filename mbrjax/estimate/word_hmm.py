@@ -17,7 +17,7 @@ from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.statistics import Statistics
 from mbrjax.arrays import LOG_ZERO, offsets_of
 from mbrjax.estimate.affine import choose_form, free_entries, identity
-from mbrjax.estimate.ebw import choose_d, solve
+from mbrjax.estimate.ebw import choose_d, ebw_solve
 from mbrjax.estimate.linear_regression import Classes, mllr_update, plan_regression
 from mbrjax.estimate.ml import ml_update
 from mbrjax.estimate.split import split_gaussians
@@ -155,7 +155,9 @@ def discriminate(
 
 @jax.jit
 def _ebw(signed: Statistics, variance: Array, denominator: Array) -> tuple[Array, Array]:
-    return solve(signed, variance, choose_d(signed, variance, MbrSettings.E * denominator) + MbrSettings.tau)
+    return ebw_solve(
+        signed, variance, choose_d(signed, variance, MbrSettings.E * denominator) + MbrSettings.tau
+    )
 
 
 def _padded(tree: Tree) -> Tree:

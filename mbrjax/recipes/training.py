@@ -47,7 +47,8 @@ def train_systems(pipeline: Pipeline, speech: Speech, lm: NgramModel | None, con
     if trial and iterations is None:
         iterations, mbr_search = trial.choose_iterations()
 
-    can_fold = not config.transforms.is_used  # learning them again changes the features, and so the tree
+    # Learning transforms or a network again changes the features, and so the tree.
+    can_fold = not (config.transforms.is_used or config.bottleneck.is_used)
     folded = trial if trial and can_fold and trial.split.share <= MAX_FOLDED_SHARE else None
     ml, speech, first_pass = train_model(pipeline, speech, config, start=folded.ml if folded else None)
     lm = lm or pipeline.language_model(speech.utterances)
@@ -67,6 +68,7 @@ def train_systems(pipeline: Pipeline, speech: Speech, lm: NgramModel | None, con
             recogniser, model=replace(ml.model, gmm=state.gmm), search=mbr_search
         )
         outcome.results["risk"] = list(state.risk)
+        outcome.results["examples"] = {"features": speech.features_key, "lattices": [s.key for s in lattices]}
     elif config.mbr.iterations is None:
         outcome.systems["mbr"] = recogniser
         outcome.results["risk"] = trial.risk[:1] if trial else []
