@@ -57,13 +57,18 @@ def run(args: argparse.Namespace) -> int:
     files = replace(files, before_fmllr=bool(transforms))
     recognition = Recognition(args.model, files, lm=args.lm, network=args.grammar, changes=changes)
     speech = Speech(recognition.system)
+    is_mixed = (args.model / "components.mbrjax").is_file()
     if transforms:
+        if is_mixed:
+            logger.warning(
+                "%s: the transforms apply to its first pass's model, not its components", args.model
+            )
         from mbrjax.recipes.known_speakers import KnownSpeakers
         from mbrjax.recipes.speakers import read_speakers
 
         known = KnownSpeakers(transforms, recognition, read_speakers(files.utt2spk, args.audio), args.speaker)
         inputs = known.apply(_read_inputs(args, speech, known))
-    elif (args.model / "components.mbrjax").is_file():
+    elif is_mixed:
         from mbrjax.recipes.components import fit_to_speakers
 
         gmm = recognition.system.model.gmm

@@ -4,6 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from mbrjax.errors import InputError
 from mbrjax.formats.arpa import read_arpa
@@ -21,6 +22,8 @@ from mbrjax.settings.language import CountSettings
 
 NEURAL_KIND = "neural-lm"
 COUNT_BEAM = 10.0  # paths this far below the best add next to nothing to a count
+
+Model = TypeVar("Model", bound=LanguageModel)
 
 logger = logging.getLogger(__name__)
 
@@ -73,7 +76,7 @@ def _count_lattice(each: Hypotheses, order: int, settings: CountSettings) -> Cou
     return network_counts(slots, order)
 
 
-def best_pass(passes: Iterable[LanguageModel], held_out: Sequence[Sequence[str]]) -> LanguageModel:
+def best_pass(passes: Iterable[Model], held_out: Sequence[Sequence[str]]) -> Model:
     """Return the model that finds held-out text likeliest, or the last if there is no such text."""
     least = float("inf")
     for number, model in enumerate(passes, 1):
