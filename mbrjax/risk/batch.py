@@ -19,6 +19,7 @@ from mbrjax.risk.errors import ErrorFunction
 from mbrjax.risk.examples import Example, count_cells, prepare
 from mbrjax.risk.levels import Labeller
 from mbrjax.risk.levenshtein import Sequences, plan_sequences
+from mbrjax.risk.pinched import pinched_errors
 from mbrjax.risk.runs import Runs
 from mbrjax.risk.segments import HeldSegments, Segments, plan_held, transition_scores
 from mbrjax.risk.trellis import FreeSegments, plan_free
@@ -154,9 +155,11 @@ def _plan(
     arc_error, shared_error, sequences = np.zeros(0), np.zeros(0), None
     if settings.criterion == "mmi":
         pass
-    elif error is None and settings.error == "levenshtein":
+    elif error is None and settings.error in ("levenshtein", "pinched"):
         sides = label(joined, settings.level), label(reference, settings.level)
         sequences = plan_sequences(*sides, joined.num_arcs, first_frames)
+        if settings.error == "pinched":
+            arc_error, sequences = pinched_errors(lattices, sequences), None
     elif error is None and settings.error == "amsnfe":
         arc_error = comparison.least_errors(side_by_side(numerators, first_frames[:-1]))
     else:
@@ -197,7 +200,7 @@ def _plan(
 def _confidence(examples: list[Example], settings: MbrSettings) -> Float[np.ndarray, " frames"] | None:
     if all(example.confidence is None for example in examples):
         return None
-    if settings.criterion != "mbr" or settings.error in ("bae", "amsnfe", "levenshtein"):
+    if settings.criterion != "mbr" or settings.error in ("bae", "amsnfe", "pinched", "levenshtein"):
         raise InputError("confidences need mbr.criterion = mbr, and mbr.error = snfe, fe, rnfe or hnfe")
     parts = [np.ones(len(each.features)) if each.confidence is None else each.confidence for each in examples]
     return np.concatenate(parts)

@@ -7,7 +7,7 @@ from annotated_types import Ge, Gt, Lt
 
 from mbrjax.errors import InputError
 
-Error = Literal["snfe", "bae", "fe", "rnfe", "hnfe", "amsnfe", "levenshtein"]
+Error = Literal["snfe", "bae", "fe", "rnfe", "hnfe", "amsnfe", "pinched", "levenshtein"]
 Level = Literal["phone", "word", "model", "state", "mixture", "phone-sensitive", "silence-sensitive"]
 Silence = Literal["phone", "merged", "wrong", "right"]
 Prior = Literal["ml", "previous", "mmi", "map"]
@@ -61,7 +61,7 @@ class MbrSettings:
             raise InputError("mbr.split = transition needs mbr.boundaries = held")
         if self.error == "levenshtein" and self.criterion == "bmmi":
             raise InputError("mbr.criterion = bmmi needs an error for each arc, which levenshtein is not")
-        if self.error in ("levenshtein", "amsnfe") and self.silence != "phone":
+        if self.error in ("levenshtein", "pinched", "amsnfe") and self.silence != "phone":
             raise InputError(f"mbr.error = {self.error} needs mbr.silence = phone")
-        if self.level in MIXED_LEVELS and self.error in ("bae", "amsnfe", "levenshtein"):
+        if self.level in MIXED_LEVELS and self.error in ("bae", "amsnfe", "pinched", "levenshtein"):
             raise InputError(f"mbr.level = {self.level} needs mbr.error = snfe, fe, rnfe or hnfe")
