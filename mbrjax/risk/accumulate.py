@@ -34,7 +34,7 @@ class MbrStatistics(Additive):
 
 
 def accumulate(
-    gmm: Gmm, batch: Batch, settings: MbrSettings, key: PRNGKeyArray | None = None
+    gmm: Gmm, batch: Batch, settings: MbrSettings, *, key: PRNGKeyArray | None = None
 ) -> MbrStatistics:
     """Return a batch's statistics. Pure: it works inside `jit`, `vmap` and `shard_map`.
 

@@ -93,8 +93,8 @@ def plan_batches(
     model: AcousticModel,
     examples: Iterable[Example],
     settings: MbrSettings,
-    error: ErrorFunction | None = None,
     *,
+    error: ErrorFunction | None = None,
     devices: int = 1,
 ) -> Iterator[Batch]:
     """Pack examples, in order, into padded batches of bounded size. `error` replaces `settings.error`.
@@ -132,6 +132,7 @@ def plan_batch(
     model: AcousticModel,
     examples: Iterable[Example],
     settings: MbrSettings,
+    *,
     error: ErrorFunction | None = None,
 ) -> Batch:
     """Return all the examples as one batch, whose frames are exactly theirs."""

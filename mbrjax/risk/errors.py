@@ -87,6 +87,7 @@ ERRORS: dict[str, ErrorFunction] = {"fe": fe, "rnfe": rnfe, "hnfe": hnfe, "snfe"
 def label_errors(
     hypothesis: Labels,
     reference: Labels,
+    *,
     error: ErrorFunction = snfe,
     confidence: Float[Array, " frames"] | None = None,
 ) -> Float[Array, " hypothesis"]:
@@ -102,9 +103,9 @@ def label_errors(
 
 
 @partial(jax.jit, static_argnames="error")
-def path_error(hypothesis: Labels, reference: Labels, error: ErrorFunction = snfe) -> Float[Array, ""]:
+def path_error(hypothesis: Labels, reference: Labels, *, error: ErrorFunction = snfe) -> Float[Array, ""]:
     """Return the approximation to a whole path's Levenshtein distance."""
-    total = label_errors(hypothesis, reference, error).sum()
+    total = label_errors(hypothesis, reference, error=error).sum()
     return total + (reference.end > reference.start).sum() if error is bae else total
 
 

@@ -14,6 +14,7 @@ def lattice_risk(
     log_likelihoods: Float[Array, "frames states"],
     batch: Batch,
     settings: MbrSettings,
+    *,
     key: PRNGKeyArray | None = None,
 ) -> Float[Array, ""]:
     """Return the batch's summed risk; for MMI, minus the log posterior of its numerators.

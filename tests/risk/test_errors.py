@@ -36,7 +36,7 @@ TABLE = [
 @pytest.mark.parametrize("name", ERRORS)
 def test_the_thesis_table_under_vmap(name):
     references, hypotheses = (stack([labels(row[side]) for row in TABLE]) for side in (0, 1))
-    got = jax.jit(jax.vmap(lambda q, z: path_error(q, z, ERRORS[name])))(hypotheses, references)
+    got = jax.jit(jax.vmap(lambda q, z: path_error(q, z, error=ERRORS[name])))(hypotheses, references)
     np.testing.assert_allclose(got, [row[2][name] for row in TABLE], rtol=1e-6)
 
 
@@ -57,7 +57,7 @@ def test_confidences(confidences, want):
     )
     np.testing.assert_allclose(label_errors(*sides, confidence=confidence).sum(), want, rtol=1e-5)
     with pytest.raises(ValueError, match="confidence"):
-        label_errors(*sides, bae, confidence)
+        label_errors(*sides, error=bae, confidence=confidence)
 
 
 @pytest.mark.parametrize("name", ["snfe", "bae"])
@@ -65,7 +65,7 @@ def test_padded_errors_agree_with_the_planned_ones(name):
     examples, label = [random_example(MODEL, seed) for seed in range(3)], Labeller(MODEL, None)
     hypotheses = [label(example.lattice, "phone") for example in examples]
     references = stack([label(example.reference, "phone").labels for example in examples])
-    errors = jax.jit(jax.vmap(lambda q, z: label_errors(q, z, ERRORS[name])))
+    errors = jax.jit(jax.vmap(lambda q, z: label_errors(q, z, error=ERRORS[name])))
     by_label = np.asarray(errors(stack([each.labels for each in hypotheses]), references))
     got = [
         np.bincount(h.arc, row[: len(h.arc)], e.lattice.num_arcs)
@@ -93,7 +93,7 @@ def test_amsnfe_is_the_least_over_the_numerators_paths(level, seed, monkeypatch)
 def arc_errors(reference, arcs, error=None, **settings):
     lattice = written_lattice(MODEL, arcs)
     example = Example(np.zeros((lattice.num_frames, 3)), lattice, written_lattice(MODEL, reference))
-    return plan_batch(MODEL, [example], MbrSettings(**settings), error).error.tolist()
+    return plan_batch(MODEL, [example], MbrSettings(**settings), error=error).error.tolist()
 
 
 def test_a_users_own_error():

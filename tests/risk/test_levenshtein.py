@@ -17,7 +17,7 @@ def test_sampled_risk_and_statistics_approach_the_enumerated_ones():
     for level in ("phone", "word"):
         settings = MbrSettings(error="levenshtein", level=level, samples=20_000, acoustic_scale=0.02)
         batch = pad_like(plan_batch(model, examples, settings), larger)
-        stats = accumulate(model.gmm, batch, settings, jax.random.key(0))
+        stats = accumulate(model.gmm, batch, settings, key=jax.random.key(0))
         risk, signed, _ = enumerate_all(model, examples, settings)
         count = moments(model.gmm, features, signed)[0]
         np.testing.assert_allclose(stats.risk, risk.sum(), rtol=0.01)
