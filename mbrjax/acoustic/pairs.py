@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.likelihood import quadratic_form
 from mbrjax.acoustic.statistics import Statistics
-from mbrjax.arrays import LOG_ZERO, offsets_of, ranges, row_of_items
+from mbrjax.arrays import LOG_ZERO, offsets_of, power_of_two, ranges, row_of_items
 from mbrjax.padding import Planned, pad_rows
 
 BLOCK_FRAMES = 32
@@ -200,10 +200,6 @@ class FrameBatch(struct.PyTreeNode):
     weight: Float[Planned, " slots"]
 
 
-def _power_of_two(at_least: int, smallest: int) -> int:
-    return max(smallest, 1 << (at_least - 1).bit_length())
-
-
 def plan_frames(
     gmm: Gmm,
     features: Float[np.ndarray, "frames dim"],
@@ -213,8 +209,8 @@ def plan_frames(
 ) -> FrameBatch:
     """Plan weighted pairs. Shapes are rounded up so far that a growing model seldom changes them."""
     tiles, slot = plan_tiles(gmm, frame, state)
-    num_frames = _power_of_two(len(features), 1 << 15)
-    capacity = _power_of_two(max(len(tiles.slice), 2 * num_frames // BLOCK_FRAMES), CHUNK_TILES)
+    num_frames = power_of_two(len(features), 1 << 15)
+    capacity = power_of_two(max(len(tiles.slice), 2 * num_frames // BLOCK_FRAMES), CHUNK_TILES)
     tiles = jax.tree.map(lambda field: pad_rows(field, capacity), tiles)
     slot_weight = np.zeros(capacity * BLOCK_FRAMES, gmm.mean.dtype)
     slot_weight[slot] = 1 if weight is None else weight
@@ -233,7 +229,7 @@ def accumulate_frames(gmm: Gmm, batch: FrameBatch) -> tuple[Statistics, Float[Ar
 
     Outside `jit` the results are NumPy arrays, and splitting mixtures compiles nothing new.
     """
-    capacity = _power_of_two(int(_layout(gmm.sizes).first_slice[-1]), 512)
+    capacity = power_of_two(int(_layout(gmm.sizes).first_slice[-1]), 512)
     statistics, total = _on_host(_accumulate_slices(slice_gmm(_on_host(gmm), capacity), batch))
     return unslice(gmm, statistics), total
 

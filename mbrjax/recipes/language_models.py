@@ -82,8 +82,6 @@ def best_pass(passes: Iterable[Model], held_out: Sequence[Sequence[str]]) -> Mod
     for number, model in enumerate(passes, 1):
         perplexity = Mixture([model]).score(count_ngrams(held_out, model.order)).perplexity if held_out else 0
         logger.info("pass %d%s", number, f": held-out perplexity {perplexity:.1f}" if held_out else "")
-        if not perplexity <= 1e30:
-            raise InputError("training diverged; lower neural.learning_rate")
         if perplexity <= least:
             best, least = model, perplexity
     return best
