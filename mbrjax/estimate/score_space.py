@@ -32,7 +32,7 @@ def gradients(
     by_segment = np.split(occupancy, np.cumsum([len(each) for each in segments[:-1]], dtype=int))
     for frames, own in zip(segments, by_segment, strict=True):
         stats = hmm.moments(frames, own)
-        gradient = stats.first / variance
+        gradient = np.asarray(stats.first) / variance
         if scores == "variances":
             gradient = np.stack([gradient, (stats.second / variance - stats.count[:, None]) / (2 * variance)])
         elif scores == "transform":

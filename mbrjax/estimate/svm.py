@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg.lapack import dpotrf
 
 from mbrjax.settings.codebreak import CodeBreakSettings
 
@@ -29,6 +30,7 @@ class Machine:
     bias: float
     gain: float
     kernel: str
+    is_convex: bool  # tanh is indefinite, so training may have found only a local optimum
 
     def decide(self, points: Float[np.ndarray, "points dim"]) -> Float[np.ndarray, " points"]:
         """Return f(x), which is positive for the label +1."""
@@ -48,19 +50,15 @@ def train_machine(
     settings: CodeBreakSettings,
     *,
     tolerance: float = 1e-3,
-    name: str = "a classifier",
 ) -> Machine:
     """Fit points whose labels are ±1. Both labels must occur."""
     c = settings.C or next(c for most, c in C_BY_EXAMPLES if len(points) <= most)
     gain, (ridge, reward) = settings.gain / points.shape[1], PROGRAMMES[settings.machine]
     gram = kernel_matrix(points, points, gain, settings.kernel) + ridge / c * np.eye(len(points))
-    if settings.kernel == "tanh":
-        try:
-            np.linalg.cholesky(gram)
-        except np.linalg.LinAlgError:
-            logger.warning("%s is not convex, so its optimum may be local; lower its gain or C", name)
     weight, bias = solve_dual(gram, labels, c, reward, tolerance)
-    return Machine(points[weight != 0], weight[weight != 0], bias * settings.bias, gain, settings.kernel)
+    is_convex = settings.kernel == "linear" or dpotrf(gram)[1] == 0
+    support, weight = points[weight != 0], weight[weight != 0]
+    return Machine(support, weight, bias * settings.bias, gain, settings.kernel, is_convex)
 
 
 def solve_dual(

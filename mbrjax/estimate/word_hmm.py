@@ -15,11 +15,11 @@ from scipy.special import expit
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.statistics import Statistics
-from mbrjax.arrays import LOG_ZERO, offsets_of
+from mbrjax.arrays import LOG_ZERO, offsets_of, row_of_items
 from mbrjax.estimate.affine import choose_form, free_entries, identity
 from mbrjax.estimate.ebw import choose_d, ebw_solve
 from mbrjax.estimate.linear_regression import Classes, mllr_update, plan_regression
-from mbrjax.estimate.ml import ml_update
+from mbrjax.estimate.ml import make_gmm, ml_update
 from mbrjax.estimate.split import split_gaussians
 from mbrjax.padding import pad_rows
 from mbrjax.settings.adapt import AdaptSettings
@@ -76,8 +76,11 @@ def stretch(segments: Segments, least: int) -> Segments:
 def concatenate(hmms: Sequence[WordHmm]) -> WordHmm:
     columns = zip(*((hmm.gmm.log_weight, hmm.gmm.mean, hmm.gmm.variance) for hmm in hmms), strict=True)
     log_weight, mean, variance = map(np.concatenate, columns)
-    sizes = tuple(size for hmm in hmms for size in hmm.gmm.sizes)
-    return WordHmm(Gmm(log_weight, mean, variance, sizes), np.concatenate([hmm.stay for hmm in hmms]))
+    state = row_of_items(offsets_of(np.concatenate([hmm.gmm.sizes for hmm in hmms])))
+    return WordHmm(
+        jax.device_get(make_gmm(log_weight, mean, variance, state)),
+        np.concatenate([hmm.stay for hmm in hmms]),
+    )
 
 
 def train_hmm(segments: Segments, states: int, gaussians: int) -> WordHmm:
@@ -86,7 +89,8 @@ def train_hmm(segments: Segments, states: int, gaussians: int) -> WordHmm:
     frames = np.concatenate(segments)
     spread = np.concatenate([np.arange(len(each)) * states // len(each) for each in segments])
     mean, variance = (np.tile(moment, (states, 1)) for moment in (frames.mean(0), frames.var(0) + 1e-6))
-    flat = WordHmm(Gmm(np.zeros(states, frames.dtype), mean, variance, (1,) * states), np.full(states, 0.5))
+    gmm = make_gmm(np.zeros(states), mean, variance, np.arange(states))
+    flat = WordHmm(jax.device_get(gmm), np.full(states, 0.5))
     hmm = reestimate(_maximise(flat, segments, np.eye(states, dtype=frames.dtype)[spread]), segments)
     size, most = 1, min(gaussians, len(frames) // (states * FRAMES_PER_GAUSSIAN))
     while size < most:

@@ -111,7 +111,7 @@ def train_code_breaker(
     for utterance in models.training if settings.is_matched else ():
         for confusion in utterance.confusions(settings):
             matched[confusion.word, confusion.rival].append((utterance, confusion.slot))
-    classifiers, lacking = [], []
+    classifiers, lacking, indefinite = [], [], []
     for pair in track(pairs, "classifiers", len(pairs)):
         name = "/".join(lexicon.words[word] for word in pair)
         sides = [
@@ -119,17 +119,21 @@ def train_code_breaker(
         ]
         if min(map(len, sides)) < LEAST_EXAMPLES:
             lacking.append(name)
-        else:
-            classifiers.append(_train_pair(pair, models, [*map(models.cut, sides)], settings, name))
-    if lacking:
-        logger.warning(
-            "%d pairs lack examples of a word, and get no classifier: %s", len(lacking), listing(lacking)
-        )
+            continue
+        classifiers.append(_train_pair(pair, models, [*map(models.cut, sides)], settings))
+        if not classifiers[-1].machine.is_convex:
+            indefinite.append(name)
+    for names, fault in (
+        (lacking, "lack examples of a word, and get no classifier"),
+        (indefinite, "have a kernel that is not convex at this gain and C, and maybe a local optimum"),
+    ):
+        if names:
+            logger.warning("%d pairs %s: %s", len(names), fault, listing(names))
     return CodeBreaker(settings, tuple(classifiers))
 
 
 def _train_pair(
-    pair: Pair, models: WordModels, sides: Sequence[Segments], settings: CodeBreakSettings, name: str
+    pair: Pair, models: WordModels, sides: Sequence[Segments], settings: CodeBreakSettings
 ) -> PairClassifier:
     hmms = [models.hmm(word) for word in pair]
     sides = [stretch(side, max(len(hmm.stay) for hmm in hmms)) for side in sides]
@@ -146,7 +150,7 @@ def _train_pair(
     vectors = score_vectors(hmms, segments, settings.scores)
     share = settings.share or (0.2 if settings.is_large else 0.1)
     projection = fit_projection(vectors, labels, share, squared=settings.selection == "squared")
-    machine = train_machine(projection(vectors), labels, settings, name=f"the classifier of {name}")
+    machine = train_machine(projection(vectors), labels, settings)
     return PairClassifier(pair, tuple(hmms), projection, machine, len(labels))
 
 
@@ -155,7 +159,7 @@ def _hard_examples(hmms: Sequence[WordHmm], segments: Segments, most: int) -> Se
     chunks = (segments[at : at + most] for at in range(0, len(segments), most))
     ratio = np.concatenate([hmms[0].align(chunk)[0] - hmms[1].align(chunk)[0] for chunk in chunks])
     bound = max(logit(EASY_POSTERIOR) / MbrSettings.acoustic_scale, np.sort(ratio)[LEAST_EXAMPLES - 1])
-    return _spread([segments[at] for at in np.flatnonzero(ratio <= bound)], most)
+    return _spread([segments[at] for at in np.flatnonzero(ratio <= bound).tolist()], most)
 
 
 def _labelled(sides: Sequence[Segments]) -> tuple[Segments, np.ndarray]:

@@ -11,14 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.acoustic.phones import PhoneSet
 from mbrjax.acoustic.speaker import SpeakerTransform
+from mbrjax.arrays import offsets_of, row_of_items
 from mbrjax.errors import InputError
 from mbrjax.estimate.affine import choose_form, free_entries, identity
 from mbrjax.estimate.linear_regression import Classes, mllr_update, plan_regression
-from mbrjax.estimate.ml import accumulate_alignments
+from mbrjax.estimate.ml import accumulate_alignments, make_gmm
 from mbrjax.estimate.regression_tree import RegressionTree
 from mbrjax.language.lexicon import Lexicon, Pronunciation
 from mbrjax.recipes.ml import Features, align_all
@@ -134,7 +134,7 @@ def _copy_for_classes(model: AcousticModel, changes: Sequence[Change], leaf: np.
         np.concatenate([part] * copies) for part in jax.device_get(jax.tree.leaves(gmm))
     )
     return AcousticModel(
-        Gmm(log_weight, mean, variance, gmm.sizes * copies),
+        make_gmm(log_weight, mean, variance, row_of_items(offsets_of(np.tile(gmm.sizes, copies)))),
         replace(
             hmms,
             phones=phones,

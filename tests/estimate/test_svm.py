@@ -72,10 +72,10 @@ def test_posteriors_are_near_those_of_logistic_regression():
     assert expit(machine.decide(np.full((1, 4), 2.0))) > 0.9
 
 
-def test_options_and_the_warning_of_an_indefinite_kernel(caplog):
+def test_options_and_an_indefinite_kernel():
     points, labels = classes()
     assert fit(points, labels, bias=False).bias == 0 != fit(points, labels).bias
     np.testing.assert_array_equal(fit(points, labels, C=None).weight, fit(points, labels, C=2.0).weight)
-    assert not caplog.records
-    assert np.isfinite(fit(points, labels, kernel="tanh", gain=50.0, C=5.0).weight).all()
-    assert "not convex" in caplog.text
+    assert fit(points, labels, kernel="tanh", gain=0.1).is_convex
+    indefinite = fit(points, labels, kernel="tanh", gain=50.0, C=5.0)
+    assert np.isfinite(indefinite.weight).all() and not indefinite.is_convex
