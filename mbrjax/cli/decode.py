@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mbrjax.cli.options import add_settings, given_settings, read_settings
-from mbrjax.cli.process import printable
+from mbrjax.cli.process import cache_folder, printable
 from mbrjax.cli.systems import SEARCH_FILES, add_system_files, read_system_files
 from mbrjax.errors import InputError
 
@@ -55,7 +55,10 @@ def run(args: argparse.Namespace) -> int:
     if args.speaker is not None and transforms is None:
         raise InputError("--speaker needs --transforms, or the folder of an adapted model")
     files = replace(files, before_fmllr=bool(transforms))
-    recognition = Recognition(args.model, files, lm=args.lm, network=args.grammar, changes=changes)
+    graphs = (cache := cache_folder()) and cache / "graphs"
+    recognition = Recognition(
+        args.model, files, lm=args.lm, network=args.grammar, changes=changes, graph_cache=graphs
+    )
     speech = Speech(recognition.system)
     is_mixed = (args.model / "components.mbrjax").is_file()
     if transforms:

@@ -40,6 +40,7 @@ class Recognition:
         lm: Path | None,
         network: Path | None,
         changes: dict[str, Any],
+        graph_cache: Path | None = None,
     ) -> None:
         self.system = system = load_system(model, files)
         own = system.recogniser if isinstance(system, OwnSystem) else None
@@ -61,7 +62,9 @@ class Recognition:
                 ngrams, notes = fit_to_lexicon(ngrams, lexicon, source=str(lm or model))
                 for note in notes:
                     logger.warning("%s", note)
-            self.decoder = ngram_decoder(system.model.hmms, lexicon, ngrams, replace(search, **changes))
+            self.decoder = ngram_decoder(
+                system.model.hmms, lexicon, ngrams, replace(search, **changes), graph_cache
+            )
         self.lexicon, self.search = lexicon, self.decoder.settings
 
     def labels(self, lattice: Lattice, period: float) -> list[Label]:

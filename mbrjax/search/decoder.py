@@ -20,13 +20,15 @@ from mbrjax.search.words import word_lattice
 from mbrjax.settings.search import SearchSettings
 
 _WIDENINGS = (1, 2, 4)  # of the beam, for as long as no path reaches the end
+MAX_EXACT_STATES = 100_000  # a larger grammar may split a lattice without bound, so it rescores within a beam
 
 
 class Decoder:
     """Turns log-likelihoods into state-marked word lattices. Several threads may share one.
 
     The graph only guides search, so it may come from a smaller `search_grammar`, and may back off where
-    it need not. The scores in a lattice are always `grammar`'s own.
+    it need not. The scores in a lattice are always `grammar`'s own. `graph` is that of an earlier decoder
+    with the same HMMs, lexicon, grammars, LM weight and word penalty.
     """
 
     def __init__(
@@ -36,10 +38,11 @@ class Decoder:
         grammar: Grammar,
         settings: SearchSettings | None = None,
         search_grammar: Grammar | None = None,
+        graph: SearchGraph | None = None,
     ) -> None:
         self.grammar, self.settings = grammar, settings or SearchSettings()
         self._tables, self._spellings = hmm_tables(hmms), spell_lexicon(lexicon, hmms)
-        self._graph = GraphBuilder(hmms, self._spellings).build(
+        self.graph = graph or GraphBuilder(hmms, self._spellings).build(
             search_grammar or grammar,
             acoustic_scale=1 / self.settings.lm_weight,
             word_penalty=self.settings.word_penalty,
@@ -48,7 +51,7 @@ class Decoder:
     def decode(self, log_likelihoods: Float[np.ndarray, "frames states"]) -> Lattice | None:
         """Return the lattice, or None if even a wider beam finds no path to the utterance's end."""
         emissions = given_emissions(log_likelihoods, self._tables)
-        return search(self._graph, self.grammar, self._spellings, self._tables, emissions, self.settings)
+        return search(self.graph, self.grammar, self._spellings, self._tables, emissions, self.settings)
 
 
 def search(
@@ -61,9 +64,12 @@ def search(
 ) -> Lattice | None:
     """Search a graph, and return the word lattice with the grammar's scores."""
     scale = 1 / settings.lm_weight
+    beam = settings.lattice_beam if grammar.num_states > MAX_EXACT_STATES else np.inf
     for phones in widening_searches(graph, tables, emissions, settings):
         words = word_lattice(phones, graph, spellings, tables, emissions, settings.lattice_beam)
-        if lattice := rescore(words, grammar):
+        if lattice := rescore(
+            words, grammar, acoustic_scale=scale, word_penalty=settings.word_penalty, beam=beam
+        ):
             return prune(lattice, arc_scores(lattice, scale, settings.word_penalty), settings.lattice_beam)
     return None
 

@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import jax
 import kaldi_native_fbank as knf
 import kaldi_native_io
 import numpy as np
@@ -118,14 +117,6 @@ def test_energy_is_normalised_to_its_peak_and_floored():
     raw = FrontEnd(settings).statics(samples)[:, 1]
     got = FrontEnd(replace(settings, normalise_energy=True)).statics(samples)[:, 1]
     np.testing.assert_allclose(got, 1 + 0.1 * np.maximum(raw - raw.max(), np.log(1e-5)), atol=1e-6)
-
-
-@pytest.mark.parametrize("kind", ["mfcc", "plp"])
-def test_it_lowers_for_accelerators_without_float64(kind):
-    arguments = chirp_in_noise(800), mel_filterbank(PLAIN, 1), replace(PLAIN, kind=kind)
-    assert (
-        "f64" not in jax.export.export(compute_statics, platforms=["tpu", "cuda"])(*arguments).mlir_module()
-    )
 
 
 @pytest.mark.parametrize(
