@@ -10,7 +10,7 @@ from mbrjax.cli.systems import add_system_files, read_system_files
 
 SOURCES = {
     "features": "finished features; for Kaldi also raw ones, or a data directory",
-    "lattices": "the competing hypotheses",
+    "lattices": "the competing hypotheses; --mbr.criterion fd needs none",
     "alignments": "the references",
 }
 
@@ -18,11 +18,14 @@ SOURCES = {
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--model", type=Path, required=True, metavar="FILE", help="Kaldi's, HTK's or ours")
     for name, text in SOURCES.items():
-        parser.add_argument(f"--{name}", nargs="+", action="extend", required=True, metavar="FILE", help=text)
+        required = name != "lattices"
+        parser.add_argument(
+            f"--{name}", nargs="+", action="extend", required=required, metavar="FILE", help=text
+        )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a run in it is resumed")
     add_system_files(parser)
     add_host_flags(parser)
-    add_settings(parser, ["data", "mbr"])
+    add_settings(parser, ["data", "mbr", "fd"])
 
 
 def run(args: argparse.Namespace) -> None:
@@ -31,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
     from mbrjax.recipes.examples import Sources
     from mbrjax.recipes.train import train_model
 
-    sources = Sources(args.features, args.lattices, args.alignments)
+    sources = Sources(args.features, args.lattices or (), args.alignments)
     with joined_hosts(args) as hosts:
         results = train_model(args.model, sources, read_system_files(args), config, args.out, hosts)
     if not hosts.is_first:

@@ -62,15 +62,24 @@ def ebw_step(
     *,
     damping: float = 1.0,
     base: Gmm | None = None,
+    d: Float[Array, " gaussians"] | None = None,
     **changes: Any,
 ) -> tuple[Gmm, UpdateReport]:
-    """Return `ebw_update`'s GMM, and a report."""
+    """Return `ebw_update`'s GMM, and a report. `d`, if given, takes the place of E · g_den."""
     settings = settings or MbrSettings(prior="previous" if stats.ml is None else "ml")
     numbers = {name: changes.pop(name, getattr(settings, name)) for name in _Constants._fields}
     settings = replace(settings, **changes)
     constants = _Constants(**{name: 1.0 * value for name, value in numbers.items()})
     return _update(
-        gmm, stats, base, constants, 1.0 * damping, settings.prior, settings.d_rule, settings.update_weights
+        gmm,
+        stats,
+        base,
+        constants,
+        1.0 * damping,
+        settings.prior,
+        settings.d_rule,
+        settings.update_weights,
+        d,
     )
 
 
@@ -84,9 +93,10 @@ def _update(
     prior: Prior,
     d_rule: str,
     update_weights: bool,
+    given_d: Array | None = None,
 ) -> tuple[Gmm, UpdateReport]:
     smoothed = stats.signed + _prior(gmm, stats, base or gmm, constants, prior).scaled(constants.tau)
-    usual = constants.E * stats.denominator
+    usual = constants.E * stats.denominator if given_d is None else given_d
     d = choose_d(smoothed, gmm.variance, usual, d_rule)
     shift, variance = ebw_solve(smoothed, gmm.variance, d + (damping - 1) * (smoothed.count + d))
 

@@ -14,7 +14,9 @@ from pydantic import TypeAdapter, ValidationError
 from mbrjax.errors import InputError
 from mbrjax.formats.text import read_text
 from mbrjax.settings.adapt import AdaptSettings
+from mbrjax.settings.bottleneck import BottleneckSettings
 from mbrjax.settings.codebreak import CodeBreakSettings
+from mbrjax.settings.fd import FdSettings
 from mbrjax.settings.features import FeatureSettings
 from mbrjax.settings.interpolation import ComponentSettings, ReductionSettings
 from mbrjax.settings.language import CountSettings, NeuralSettings
@@ -23,6 +25,7 @@ from mbrjax.settings.ml import MlSettings
 from mbrjax.settings.recipe import DataSettings, LatticeSettings, TuningSettings
 from mbrjax.settings.search import SearchSettings
 from mbrjax.settings.transforms import TransformSettings
+from mbrjax.settings.unsupervised import UnsupervisedSettings
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,12 @@ class Config:
     data: DataSettings = field(default_factory=DataSettings)
     features: FeatureSettings = field(default_factory=FeatureSettings)
     transforms: TransformSettings = field(default_factory=TransformSettings)
+    bottleneck: BottleneckSettings = field(default_factory=BottleneckSettings)
     ml: MlSettings = field(default_factory=MlSettings)
+    unsupervised: UnsupervisedSettings = field(default_factory=UnsupervisedSettings)
     lattices: LatticeSettings = field(default_factory=LatticeSettings)
     mbr: MbrSettings = field(default_factory=MbrSettings)
+    fd: FdSettings = field(default_factory=FdSettings)
     adapt: AdaptSettings = field(default_factory=AdaptSettings)
     search: SearchSettings = field(default_factory=SearchSettings)
     tuning: TuningSettings = field(default_factory=TuningSettings)

@@ -25,7 +25,7 @@ class Sources:
     """Files, or whatever else the model's toolkit takes for them, such as `ark:` specifiers and folders."""
 
     features: Sequence[str]
-    lattices: Sequence[str]
+    lattices: Sequence[str]  # with none, each reference is its own lattice
     alignments: Sequence[str]
 
 
@@ -47,7 +47,9 @@ class ExampleReader:
         """Yield this host's usable utterances in the lattices' order. At the end, stop if too few were."""
         _, alignments, _ = self._tables
         seen: set[str] = set()
-        for name, lattice in track(self.system.lattices(self.sources.lattices), "reading", len(alignments)):
+        files = self.sources.lattices
+        lattices = self.system.lattices(files) if files else dict.fromkeys(alignments).items()
+        for name, lattice in track(lattices, "reading", len(alignments)):
             if name in seen:
                 raise InputError(f"{self.sources.lattices[0]}: there are two lattices of {name!r}")
             seen.add(name)
@@ -60,7 +62,8 @@ class ExampleReader:
                 self.first_fault.setdefault(fault.reason, f"{name}: {fault}")
         skipped.update(hosts.join_lists(skipped))
         if not seen:
-            raise InputError(f"{self.sources.lattices[0]}: found no lattices")
+            kind, source = ("lattices", files) if files else ("alignments", self.sources.alignments)
+            raise InputError(f"{source[0]}: found no {kind}")
         for name in alignments:
             if name not in seen:
                 skipped["no lattice"].append(name)
@@ -102,6 +105,8 @@ class ExampleReader:
             detail = f"frame {np.isfinite(frames).all(axis=1).argmin()} is not finite"
             raise UnusableUtterance("NaN or infinite features", detail)
         reference = _of_length(self.system.mark_alignment(alignments[name], frames), len(frames), "alignment")
+        if stored_lattice is None:
+            return Example(frames, reference, reference, name=name)
         lattice = _of_length(self.system.mark_lattice(stored_lattice, frames), len(frames), "lattice")
         if words := reference.words:
             if oracle_path(lattice, words)[1]:

@@ -139,6 +139,8 @@ def read_run(folder: PathLike) -> Iterator[Example]:
         lattice_files = [Path(folder) / "stages" / key / "lattices.mbrjax" for key in stages["lattices"]]
     except (json.JSONDecodeError, KeyError, TypeError):
         raise InputError(f"{results}: this is not from a run that did MBR training") from None
+    if not lattice_files:
+        raise InputError(f"{results}: this run used frame discrimination, and so made no lattices")
     if not feature_file.is_file():
         raise InputError(f"{feature_file}: not found. A run with [transforms] may store no final features.")
     features = Archive(feature_file, "features", np.ndarray)

@@ -15,12 +15,12 @@ import numpy as np
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.errors import InputError
-from mbrjax.estimate.ebw import ebw_step
+from mbrjax.estimate.ebw import UpdateReport, ebw_step
 from mbrjax.formats.native import read_value, write_value
 from mbrjax.recipes.checkpoint import Checkpoints
 from mbrjax.recipes.hosts import Hosts
 from mbrjax.recipes.plans import Plans, sum_statistics
-from mbrjax.recipes.stages import Skipped, Stages, fingerprint
+from mbrjax.recipes.stages import Skipped, Stage, Stages, fingerprint
 from mbrjax.risk.accumulate import MbrStatistics
 from mbrjax.risk.batch import Example
 from mbrjax.risk.weighting import weigh_levels
@@ -56,6 +56,8 @@ class MbrTraining:
     `share(skipped, hosts)`, if given, yields this host's share of them without preparing the others'.
     """
 
+    name = "MBR"
+
     def __init__(
         self,
         stages: Stages,
@@ -89,16 +91,17 @@ class MbrTraining:
             word_weight=word_weight,
         )
         self._plans = Plans(self.planning.folder, hosts)
-        self._stage = stages.place("MBR training", (data, self.settings))
+        self._stage = self._place(data)
         self._checkpoints = Checkpoints(self._stage.folder, MbrState)
         self._newest: tuple[MbrState, MbrStatistics] | None = None
 
     def train(self, iterations: int) -> MbrState:
         """Return the state after this many updates, doing only those that no checkpoint holds."""
         hosts = self._stages.hosts
+        hosts.agree(iterations, "the number of iterations")
         state = hosts.on_first(partial(self._checkpoints.latest, at_most=iterations), MbrState)
         if state and self._newest is None:
-            logger.info("MBR training: resuming after iteration %d", state.iteration)
+            logger.info("%s training: resuming after iteration %d", self.name, state.iteration)
         while state is None or state.iteration < iterations:
             wall, cpu = time.perf_counter(), time.process_time()
             state, stats = self._update(state) if state else self._start()
@@ -108,8 +111,8 @@ class MbrTraining:
             if hosts.is_first:
                 self._checkpoints.save(state.iteration, state)
             self._newest = state, stats
-            logger.info("MBR iteration %d: risk %.6f", state.iteration, state.risk[-1])
-        self._stages.account(self._stage.key, "MBR training", state.seconds, state.cpu_seconds)
+            logger.info("%s iteration %d: risk %.6f", self.name, state.iteration, state.risk[-1])
+        self._stages.account(self._stage.key, f"{self.name} training", state.seconds, state.cpu_seconds)
         return state
 
     def _start(self) -> tuple[MbrState, MbrStatistics]:
@@ -124,9 +127,9 @@ class MbrTraining:
         """Make one update. The pass that measures its risk also gives the next update's statistics."""
         known = self._newest
         stats = known[1] if known and known[0].iteration == state.iteration else self._pass(state.gmm)
-        before, name = state.risk[-1], f"MBR iteration {state.iteration + 1}"
+        before, name = state.risk[-1], f"{self.name} iteration {state.iteration + 1}"
         for damping in DAMPINGS:
-            gmm, report = jax.device_get(ebw_step(state.gmm, stats, self.settings, damping=damping))
+            gmm, report = jax.device_get(self._step(state.gmm, stats, damping))
             new_stats = self._pass(gmm)
             risk = float(new_stats.risk_per_frame)
             if not _is_finite((gmm, new_stats)) or new_stats.failures > stats.failures:
@@ -142,6 +145,12 @@ class MbrTraining:
             return replace(state, gmm=gmm, risk=(*state.risk, risk)), new_stats
         logger.warning("%s leaves the model as it was: no D up to %g times the usual helped", name, damping)
         return replace(state, risk=(*state.risk, before)), stats
+
+    def _place(self, data: str) -> Stage:
+        return self._stages.place("MBR training", (data, self.settings))
+
+    def _step(self, gmm: Gmm, stats: MbrStatistics, damping: float) -> tuple[Gmm, UpdateReport]:
+        return ebw_step(gmm, stats, self.settings, damping=damping)
 
     def _pass(self, gmm: Gmm) -> MbrStatistics:
         stats = self._plans.statistics(gmm, self.settings)

@@ -20,6 +20,7 @@ from mbrjax.lattice.lattice import Lattice
 from mbrjax.recipes.checkpoint import Checkpoints
 from mbrjax.recipes.corpus import Utterance, word_ids
 from mbrjax.recipes.decoding import decode_frames, make_decoder
+from mbrjax.recipes.fd import FdTraining
 from mbrjax.recipes.front_end import extract_features
 from mbrjax.recipes.hosts import ALONE, Hosts
 from mbrjax.recipes.lattices import UNALIGNED, UNDECODED, LatticeMaker, TrainingLattices
@@ -29,6 +30,8 @@ from mbrjax.recipes.progress import track
 from mbrjax.recipes.recogniser import Recogniser
 from mbrjax.recipes.stages import Skipped, Stage, Stages, check_skipped, file_stamp, fingerprint
 from mbrjax.risk.batch import Example
+from mbrjax.search.aligner import Aligner
+from mbrjax.settings.fd import FdSettings
 from mbrjax.settings.mbr import MbrSettings
 from mbrjax.settings.ml import MlSettings
 from mbrjax.settings.recipe import DataSettings, LatticeSettings
@@ -174,7 +177,37 @@ class Pipeline:
         inputs = speech.features_key, [stage.key for stage in lattices]
         return MbrTraining(self.stages, trained.model, examples, settings, inputs, share=examples)
 
-    def decode(self, recogniser: Recogniser, speech: Speech, name: str = "decoding") -> Archive[Lattice]:
+    def fd(self, trained: Trained, speech: Speech, settings: MbrSettings, fd: FdSettings) -> FdTraining:
+        """Return the frame discrimination of this model, on its own alignments."""
+        transcripts, model = self.transcripts(speech), trained.model
+
+        def build(folder: Path, skipped: Skipped) -> None:
+            align = Aligner(model.hmms, self.lexicon).align
+            aligned = self.hosts.map(
+                lambda name: align(model.gmm, speech.features[name], transcripts[name]) or UNALIGNED,
+                transcripts,
+                Lattice,
+            )
+            entries = _successes(track(transcripts, "alignment"), aligned, skipped)
+            self.hosts.write_archive(folder / "lattices.mbrjax", "lattices", entries)
+            _warn(skipped, "left out of frame discrimination")
+
+        inputs = trained.key, speech.features_key, transcripts
+        stage = self.checked(self.stages.run("alignment", inputs, build, together=True), speech)
+
+        def examples(_: Skipped) -> Iterator[Example]:
+            paths = Archive(stage.folder / "lattices.mbrjax", "lattices", Lattice)
+            return (Example(speech.features[name], path, path, name=name) for name, path in paths.items())
+
+        return FdTraining(self.stages, model, examples, settings, fd, stage.key)
+
+    def decode(
+        self,
+        recogniser: Recogniser,
+        speech: Speech,
+        name: str = "decoding",
+        consequence: str = "scored as all deletions",
+    ) -> Archive[Lattice]:
         """Return the lattices. An utterance that would not decode has none."""
 
         def build(folder: Path, skipped: Skipped) -> None:
@@ -186,7 +219,7 @@ class Pipeline:
             )
             entries = _successes(track(speech.ids, name), decoded, skipped)
             self.hosts.write_archive(folder / "lattices.mbrjax", "lattices", entries)
-            _warn(skipped, "scored as all deletions")
+            _warn(skipped, consequence)
 
         last_pass = {part: value for part, value in vars(recogniser).items() if part != "first_pass"}
         stage = self.stages.run(

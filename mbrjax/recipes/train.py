@@ -5,7 +5,7 @@ import re
 import time
 from collections import defaultdict, deque
 from contextlib import suppress
-from dataclasses import asdict, astuple
+from dataclasses import asdict, astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,11 @@ from mbrjax.formats.system import SystemFiles
 from mbrjax.formats.text import read_lines
 from mbrjax.recipes.config import Config
 from mbrjax.recipes.examples import ExampleReader, Sources
+from mbrjax.recipes.fd import FdTraining
 from mbrjax.recipes.hosts import ALONE, Hosts
 from mbrjax.recipes.mbr import MbrTraining
 from mbrjax.recipes.results import stage_results
-from mbrjax.recipes.stages import file_stamp, open_output, write_json
+from mbrjax.recipes.stages import Stages, file_stamp, open_output, write_json
 from mbrjax.recipes.systems import load_system
 from mbrjax.settings.mbr import MIXED_LEVELS
 
@@ -41,6 +42,12 @@ def train_model(
     system, model = load_system(model, files), model_file(model)
     if (out / model.resolve().name).resolve() == model.resolve() or out.resolve() == model.parent.resolve():
         raise InputError(f"{out}: the new model would replace {model}. Choose another --out.")
+    is_fd = config.mbr.criterion == "fd"
+    if is_fd and sources.lattices:
+        logger.warning("mbr.criterion = fd uses no lattices, so %s is not read", sources.lattices[0])
+        sources = replace(sources, lattices=())
+    if not is_fd and not sources.lattices:
+        raise InputError(f"mbr.criterion = {config.mbr.criterion} needs --lattices; only fd does without")
     _check_kinds(sources)
     level = config.mbr.level
     reader = ExampleReader(system, sources, config.data.max_skipped, level == "word" or level in MIXED_LEVELS)
@@ -49,7 +56,7 @@ def train_model(
         if (system.model.hmms.hmm_of < 0).all():  # with no tree, a first reading finds the HMMs
             deque(reader.read(defaultdict(list)), maxlen=0)
         inputs = sorted(set(_stamps(model, sources, files))), config.data.max_skipped
-        training = MbrTraining(stages, system.model, reader.read, config.mbr, inputs, share=reader.read)
+        training = _training(stages, reader, config, inputs)
         reader.report(stages.skipped())
         iterations = DEFAULT_ITERATIONS if config.mbr.iterations is None else config.mbr.iterations
         state = training.train(iterations)
@@ -61,10 +68,20 @@ def train_model(
     return results
 
 
+def _training(stages: Stages, reader: ExampleReader, config: Config, inputs: object) -> MbrTraining:
+    model = reader.system.model
+    if config.mbr.criterion == "fd":
+        return FdTraining(stages, model, reader.read, config.mbr, config.fd, inputs)
+    if config.fd.before:
+        first = FdTraining(stages, model, reader.read, config.mbr, config.fd, inputs)
+        model = replace(model, gmm=first.train(config.fd.before).gmm)
+    return MbrTraining(stages, model, reader.read, config.mbr, inputs, share=reader.read)
+
+
 def _check_kinds(sources: Sources) -> None:
     """Name a Kaldi archive that was given for the wrong flag: its reader would only speak of bytes."""
     given = asdict(sources)
-    for flag, (source, *_) in given.items():
+    for flag, source in [(flag, names[0]) for flag, names in given.items() if names]:
         found = None
         with suppress(InputError):  # its reader will say what is wrong
             found = detect(source) if table_files(source)[0][0].is_file() else None

@@ -12,6 +12,7 @@ from mbrjax.lattice.lattice import Lattice
 from mbrjax.recipes import tuning
 from mbrjax.recipes.config import Config
 from mbrjax.recipes.held_out import Split, has_seen, split_speakers
+from mbrjax.recipes.mbr import MbrTraining
 from mbrjax.recipes.normalise import normalise
 from mbrjax.recipes.pipeline import LM_ORDER, Pipeline, Speech, Trained
 from mbrjax.recipes.recogniser import Recogniser
@@ -56,14 +57,16 @@ def train_systems(pipeline: Pipeline, speech: Speech, lm: NgramModel | None, con
         speech.front_end, ml.model, pipeline.lexicon, lm, ml_search, first_pass
     )
     if iterations:
-        if folded and folded.lattices:
+        if config.mbr.criterion == "fd":
+            lattices = []
+        elif folded and folded.lattices:
             lattices = [
                 folded.lattices,
-                _lattices(pipeline, ml, speech.only(folded.split.held), config, speech),
+                make_lattices(pipeline, ml, speech.only(folded.split.held), config, speech),
             ]
         else:
-            lattices = [_lattices(pipeline, ml, speech, config)]
-        state = pipeline.mbr(ml, speech, lattices, config.mbr).train(iterations)
+            lattices = [make_lattices(pipeline, ml, speech, config)]
+        state = _training(pipeline, ml, speech, lattices, config).train(iterations)
         outcome.systems["mbr"] = replace(
             recogniser, model=replace(ml.model, gmm=state.gmm), search=mbr_search
         )
@@ -82,10 +85,21 @@ def train_systems(pipeline: Pipeline, speech: Speech, lm: NgramModel | None, con
     return outcome
 
 
-def _lattices(
+def make_lattices(
     pipeline: Pipeline, ml: Trained, speech: Speech, config: Config, text: Speech | None = None
 ) -> Stage:
     return pipeline.lattices(ml, speech, config.lattices, numerators=config.mbr.error == "amsnfe", text=text)
+
+
+def _training(
+    pipeline: Pipeline, ml: Trained, speech: Speech, lattices: list[Stage], config: Config
+) -> MbrTraining:
+    if config.mbr.criterion == "fd":
+        return pipeline.fd(ml, speech, config.mbr, config.fd)
+    if config.fd.before:
+        gmm = pipeline.fd(ml, speech, config.mbr, config.fd).train(config.fd.before).gmm
+        ml = replace(ml, model=replace(ml.model, gmm=gmm))
+    return pipeline.mbr(ml, speech, lattices, config.mbr)
 
 
 class _TrialSystem:
@@ -112,8 +126,10 @@ class _TrialSystem:
 
     def choose_iterations(self) -> tuple[int, SearchSettings]:
         """Train while the held-out errors fall, and then decode anew to see that the gain is real."""
-        self.lattices = _lattices(self.pipeline, self.ml, self.kept, self.config)
-        training = self.pipeline.mbr(self.ml, self.kept, [self.lattices], self.config.mbr)
+        if self.config.mbr.criterion != "fd":
+            self.lattices = make_lattices(self.pipeline, self.ml, self.kept, self.config)
+        lattices = [self.lattices] if self.lattices else []
+        training = _training(self.pipeline, self.ml, self.kept, lattices, self.config)
         rescorer = tuning.Rescorer(self.decoded, self.held.features, self.ml.model.gmm)
         while len(self.trials) <= self.config.tuning.max_iterations and not tuning.should_stop(self.trials):
             state = training.train(len(self.trials))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from mbrjax.errors import InputError
 from mbrjax.lattice.forward_backward import Paths, forward_backward
 from mbrjax.padding import gather, scatter_add
 from mbrjax.risk.batch import Batch
@@ -27,6 +28,8 @@ class Criterion(struct.PyTreeNode):
 
     @classmethod
     def of(cls, settings: MbrSettings) -> "Criterion":
+        if settings.criterion == "fd":
+            raise InputError("mbr.criterion = fd weighs no lattice; its statistics come from accumulate_fd")
         is_mmi = settings.criterion != "mbr"
         return cls(
             acoustic_scale=float(settings.acoustic_scale),

@@ -25,7 +25,7 @@ class MbrSettings:
 
     iterations: Annotated[int, Ge(0)] | None = None  # auto: chosen on held-out speakers
 
-    criterion: Literal["mbr", "mmi", "bmmi"] = "mbr"
+    criterion: Literal["mbr", "mmi", "bmmi", "fd"] = "mbr"  # fd needs no lattices; see [fd]
     error: Error = "snfe"  # how a label's error is approximated; levenshtein samples whole paths
     level: Level = "phone"  # the labels that are compared
     word_positions: bool = False  # whether phones differ by their place in the word

@@ -1,0 +1,105 @@
+"""Frame discrimination in the MBR training loop."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from mbrjax.acoustic.gmm import Gmm
+from mbrjax.acoustic.links import build_links
+from mbrjax.acoustic.model import AcousticModel
+from mbrjax.errors import InputError
+from mbrjax.estimate.ebw import UpdateReport
+from mbrjax.estimate.fd import fd_step
+from mbrjax.formats.native import read_value, write_value
+from mbrjax.recipes.hosts import ALONE
+from mbrjax.recipes.mbr import MbrTraining
+from mbrjax.recipes.stages import Skipped, Stage, Stages, fingerprint
+from mbrjax.risk.accumulate import MbrStatistics
+from mbrjax.risk.batch import Batch, Example
+from mbrjax.risk.frames import accumulate_fd, accumulate_roadmap, references_alone
+from mbrjax.settings.fd import FdSettings
+from mbrjax.settings.mbr import MbrSettings
+
+# The Roadmap saves time on a CPU, when it scores a small share and enough frames repay building it.
+GAUSSIANS_PER_BUDGET, ROADMAP_FRAMES = 60, 200_000
+SHARED_SETTINGS = (
+    *("boundaries", "E", "tau", "prior", "prior_tau", "d_rule", "variance_floor", "update_weights"),
+    *("weight_tau", "safeguard", "batch_frames", "batch_cells"),
+)  # the others of [mbr] concern lattices
+
+logger = logging.getLogger(__name__)
+
+
+class FdTraining(MbrTraining):
+    """Training on the examples' references. Their lattices are not looked at."""
+
+    name = "FD"
+
+    def __init__(
+        self,
+        stages: Stages,
+        model: AcousticModel,
+        examples: Callable[[Skipped], Iterable[Example]],
+        settings: MbrSettings,
+        fd: FdSettings,
+        inputs: object,
+    ) -> None:
+        if settings.prior == "mmi":
+            if settings.criterion == "fd":
+                raise InputError("mbr.prior = mmi needs lattices, which mbr.criterion = fd does without")
+            settings = replace(settings, prior="ml")  # the mmi prior is for the criterion that follows
+
+        def count(folder: Path, _: Skipped) -> None:
+            write_value(folder / "states.mbrjax", "states", survey_states(model, examples(defaultdict(list))))
+
+        counted = stages.run("counting states", (inputs, fingerprint(model)), count)
+        frames, self._phone = read_value(counted.folder / "states.mbrjax", "states", tuple)
+        prior = np.maximum(frames, 1) / np.maximum(frames, 1).sum()
+        self._log_prior = np.log(prior).astype(np.float32) if fd.state_priors else None
+        if fd.denominator == "auto":
+            is_large = model.gmm.num_gaussians >= GAUSSIANS_PER_BUDGET * fd.budget
+            pays = jax.default_backend() == "cpu" and is_large and frames.sum() >= ROADMAP_FRAMES
+            fd = replace(fd, denominator="roadmap" if pays else "dense")
+        logger.info("frame discrimination, with the %s denominator", fd.denominator)
+        self.fd = replace(fd, before=0)
+        shared = MbrSettings(**{name: getattr(settings, name) for name in SHARED_SETTINGS})
+        super().__init__(
+            stages, model, lambda skipped: references_alone(examples(skipped)), shared, ("fd", inputs)
+        )
+
+    def _place(self, data: str) -> Stage:
+        return self._stages.place("FD training", (data, self.settings, self.fd))
+
+    def _step(self, gmm: Gmm, stats: MbrStatistics, damping: float) -> tuple[Gmm, UpdateReport]:
+        return fd_step(gmm, stats, self._phone, self.settings, self.fd, damping=damping)
+
+    def _pass(self, gmm: Gmm) -> MbrStatistics:
+        gmm = jax.device_get(gmm)
+        links = build_links(gmm) if self.fd.denominator == "roadmap" else None
+
+        def of_batch(batch: Batch) -> MbrStatistics:
+            if links is None:
+                return jax.device_get(accumulate_fd(gmm, batch, self._log_prior))
+            return jax.device_get(accumulate_roadmap(gmm, batch, self._log_prior, links, self.fd.budget))
+
+        each = ALONE.map(of_batch, self._plans.batches(), MbrStatistics)  # over this host's cores and devices
+        first, *others = self._stages.hosts.gather(sum(each, next(each)), MbrStatistics)
+        return sum(others, first)
+
+
+def survey_states(
+    model: AcousticModel, examples: Iterable[Example]
+) -> tuple[Float[np.ndarray, " states"], Int[np.ndarray, " states"]]:
+    """Return each state's frames in the references, and a number for its phone. Unseen states share one."""
+    frames, phone = np.zeros(model.gmm.num_states), np.full(model.gmm.num_states, -1)
+    for example in examples:
+        marks = example.reference.require_marks()
+        frames += np.bincount(marks.state, marks.length, len(frames))
+        phone[marks.state] = np.repeat(model.hmms.phones.base[marks.phone], np.diff(marks.run_offsets))
+    return frames, np.unique_inverse(phone).inverse_indices.astype(np.int32)
