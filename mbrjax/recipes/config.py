@@ -67,7 +67,7 @@ def load_config(path: Path | str | None = None, overrides: Mapping[str, Any] | N
             raise InputError(f"{place} is not a setting; {suggest_key(key)}")
         if isinstance(value, str) and value.lower() == "auto":
             given[key] = None, place
-    for name in ("lm_weight", "word_penalty"):
+    for name in ("lm_weight", "word_penalty", "beam"):
         if f"search.{name}" in given:
             given.setdefault(f"tuning.{name}", (False, ""))
     return Config(**{name: _section(name, given) for name in SECTIONS})

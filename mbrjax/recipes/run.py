@@ -9,9 +9,11 @@ from typing import Any
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import typical_speaker
 from mbrjax.formats.files import atomic_directory, atomic_write
+from mbrjax.recipes.bottleneck import foreign_bottleneck
 from mbrjax.recipes.config import Config, format_config
 from mbrjax.recipes.corpus import Corpus, reference_words
 from mbrjax.recipes.decoding import best_words
+from mbrjax.recipes.low_resource import SEED, check_settings, train_low_resource
 from mbrjax.recipes.normalise import normalise, remember
 from mbrjax.recipes.pipeline import Pipeline
 from mbrjax.recipes.recogniser import Recogniser, save_recogniser
@@ -21,6 +23,8 @@ from mbrjax.recipes.speakers import AdaptedSystem, describe_speakers, make_adapt
 from mbrjax.recipes.stages import Stages, write_json
 from mbrjax.recipes.training import train_systems
 
+SMALL_VOCABULARY = 1000  # with fewer words a wide beam costs little, and the usual one loses paths
+
 
 def run_recipe(
     corpus: Corpus, config: Config, stages: Stages, out: Path, *, title: str, notes: Sequence[str] = ()
@@ -29,15 +33,25 @@ def run_recipe(
     front_end = FrontEnd(
         replace(config.features, sample_rate=config.features.sample_rate or corpus.sample_rate)
     )
+    foreign_bottleneck(config.bottleneck, front_end.settings)  # so that a misfit shows before any training
+    if corpus.untranscribed:
+        check_settings(config)
+    if config.tuning.beam and len(corpus.lexicon.words) < SMALL_VOCABULARY:
+        wide = replace(config.search, beam=2 * config.search.beam)
+        config = replace(config, search=wide, tuning=replace(config.tuning, beam=False))
     pipeline = Pipeline(stages, corpus.lexicon, config.data)
     train = pipeline.features(corpus.train, front_end)
-    test = pipeline.features(corpus.test, front_end, "test features")
-    outcome = train_systems(pipeline, train, corpus.lm, config)
-    test = normalise(pipeline, outcome.systems["ml"], test)
+    plain = pipeline.features(corpus.test, front_end, "test features")
+    if corpus.untranscribed:
+        pool = pipeline.features(corpus.untranscribed, front_end, "untranscribed features")
+        outcome = train_low_resource(pipeline, train, pool, corpus.lm, config)
+    else:
+        outcome = train_systems(pipeline, train, corpus.lm, config)
+    test = normalise(pipeline, outcome.systems["ml"], plain)
 
     hypotheses: dict[str, Words] = {}
     for name, recogniser in outcome.systems.items():
-        lattices = pipeline.decode(recogniser, test, "test decoding")
+        lattices = pipeline.decode(recogniser, plain if name == SEED else test, "test decoding")
         hypotheses[name] = {
             each: best_words(recogniser, lattices[each]) if each in lattices else [] for each in test.ids
         }
@@ -56,10 +70,9 @@ def run_recipe(
     if not stages.hosts.is_first:
         return results
 
-    deployed = replace(
-        test.front_end, prior=typical_speaker(train.moments.values())
-    )  # so that a lone short file is normalised well
+    prior = typical_speaker(train.moments.values())  # so that a lone short file is normalised well
     for name, recogniser in outcome.systems.items():
+        deployed = replace(recogniser.front_end, prior=prior)
         speakers = adapted if name == "adapted" else None
         _write_system(out / name, replace(recogniser, front_end=deployed), hypotheses[name], speakers)
     write_words(out / "ref.txt", references)

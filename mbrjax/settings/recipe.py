@@ -30,6 +30,7 @@ class TuningSettings:
 
     lm_weight: bool = True  # choose it; false once search.lm_weight is given
     word_penalty: bool = True  # choose it; false once search.word_penalty is given
+    beam: bool = True  # double it for under 1,000 words; false once search.beam is given
     share: Annotated[float, Gt(0), Lt(1)] = 0.12  # of the training words, to hold out
     max_words: Annotated[int, Gt(0)] = 10_000  # hold out about this many at most
     max_iterations: Annotated[int, Ge(0)] = 8  # of MBR training, to choose among
