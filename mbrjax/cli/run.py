@@ -15,6 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a run in it is resumed")
     parser.add_argument("--lexicon", type=Path, metavar="FILE", help="default: the one in the corpus")
     parser.add_argument("--lm", type=Path, metavar="FILE", help="ARPA; default: the corpus's, or estimated")
+    parser.add_argument("--untranscribed", type=Path, metavar="DIR", help="more recordings, of any length")
     parser.add_argument("--allow-pipes", action="store_true", help="run the commands that wav.scp holds")
     add_host_flags(parser)
     add_settings(parser)
@@ -26,6 +27,7 @@ def run(args: argparse.Namespace) -> None:
     from mbrjax.recipes.corpus import load_corpus
     from mbrjax.recipes.run import run_recipe
     from mbrjax.recipes.stages import open_output
+    from mbrjax.recipes.untranscribed import add_untranscribed
 
     with joined_hosts(args) as hosts:
         corpus = load_corpus(
@@ -35,6 +37,9 @@ def run(args: argparse.Namespace) -> None:
             allow_pipes=args.allow_pipes,
             max_skipped=config.data.max_skipped,
         )
+        if args.untranscribed:
+            longest = config.unsupervised.max_seconds
+            corpus = add_untranscribed(corpus, args.untranscribed, longest, allow_pipes=args.allow_pipes)
         with open_output(args.out, hosts=hosts) as stages:
             results = run_recipe(
                 corpus, config, stages, args.out, title=f"mbrjax on {args.corpus.resolve().name}"

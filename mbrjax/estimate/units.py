@@ -16,7 +16,9 @@ from mbrjax.acoustic.phones import EDGE_CONTEXT, PhoneSet
 from mbrjax.arrays import offsets_of, ranges, row_of_items
 from mbrjax.estimate.ml import MIN_VARIANCE, make_gmm
 from mbrjax.estimate.questions import mean_and_variance, pool
+from mbrjax.estimate.topology import allowed_transitions, num_steps, phones_of
 from mbrjax.estimate.tying import UnitMoments
+from mbrjax.language.lexicon import Lexicon
 
 BACKOFF_COUNT = 5.0  # frames that a state borrows from its phone, and a phone from all speech
 UNSEEN_NOISE_WIDENING = 4.0  # such a Gaussian aligns to anything, and fits nothing well enough to be decoded
@@ -35,6 +37,11 @@ class Units:
 
     phones: PhoneSet
     num_steps: Int[np.ndarray, " bases"]
+
+    @classmethod
+    def of(cls, lexicon: Lexicon, silence_steps: int) -> "Units":
+        phones = phones_of(lexicon)
+        return cls(phones, num_steps(allowed_transitions(phones, silence_steps)))
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -82,20 +89,30 @@ class Units:
         return counts
 
     def moments(self, aligned: Iterable[tuple[Float[np.ndarray, "frames dim"], Runs]]) -> UnitMoments:
-        """Add up each unit's frames, in memory that grows only with the number of units seen."""
+        """Add up each unit's frames."""
+
+        def by_run(features: np.ndarray, length: np.ndarray) -> np.ndarray:
+            frames = features.astype(np.float64)
+            sums = np.add.reduceat(np.hstack([frames, frames**2]), offsets_of(length)[:-1])
+            return np.column_stack([length, sums])
+
+        return self.pool_moments((unit, by_run(features, length)) for features, (unit, length) in aligned)
+
+    def pool_moments(
+        self, parts: Iterable[tuple[Int[np.ndarray, " rows"], Float[np.ndarray, "rows width"]]]
+    ) -> UnitMoments:
+        """Add up rows of (count, Σx, Σx²) by unit, in memory that grows only with the units seen."""
         row_of = np.full(np.prod(self.shape), -1, np.int32)
         seen, table = 0, np.zeros((0, 0))
-        for features, (unit, length) in aligned:
+        for unit, rows in parts:
             new = np.unique(unit[row_of[unit] < 0])
             row_of[new] = seen + np.arange(len(new))
             seen += len(new)
-            frames = features.astype(np.float64)
-            by_run = np.add.reduceat(np.hstack([frames, frames**2]), offsets_of(length)[:-1])
-            by_run = np.column_stack([length, by_run])
             if seen > len(table):
-                table = np.pad(table, ((0, 2 * seen - len(table)), (0, by_run.shape[1] - table.shape[1])))
-            distinct, group = np.unique(unit, return_inverse=True)
-            table[row_of[distinct]] += pool(by_run, group, len(distinct))
+                table = np.pad(table, ((0, 2 * seen - len(table)), (0, rows.shape[1] - table.shape[1])))
+            if len(unit):
+                distinct, group = np.unique(unit, return_inverse=True)
+                table[row_of[distinct]] += pool(rows, group, len(distinct))
         units = np.flatnonzero(row_of >= 0)
         left, phone, right, step = np.unravel_index(units, self.shape)
         return UnitMoments(left, phone, right, step, table[row_of[units]])

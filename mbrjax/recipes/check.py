@@ -27,7 +27,7 @@ class Sound:
     is_silent: bool
 
 
-def _listen(source: AudioSource) -> Sound | InputError:
+def listen(source: AudioSource) -> Sound | InputError:
     """Read the header, and only as much audio as it takes to hear something."""
     try:
         rate, seconds = audio_info(source)
@@ -41,7 +41,7 @@ def _listen(source: AudioSource) -> Sound | InputError:
 def check_audio(utterances: Sequence[Utterance], findings: Findings) -> dict[str, Sound]:
     """Describe the audio of each utterance that has a transcript and can be read. The rest are skipped."""
     sounds = {}
-    for utterance, sound in zip(utterances, thread_map(_listen, (u.audio for u in utterances)), strict=True):
+    for utterance, sound in zip(utterances, thread_map(listen, (u.audio for u in utterances)), strict=True):
         if isinstance(sound, InputError):
             findings.skip("missing, empty or unreadable audio", utterance.id, str(sound))
         elif utterance.text is None:

@@ -131,6 +131,7 @@ def _model(request: Request) -> None:
         else:
             write_mmf(target, replace(read_mmf(source), **form))
         return
+    from mbrjax.features.bottleneck import BottleneckFrontEnd
     from mbrjax.formats.htk.export import export_model as export_to_htk
     from mbrjax.formats.kaldi.export import export_model as export_to_kaldi
     from mbrjax.recipes.systems import OwnSystem, load_system
@@ -140,6 +141,8 @@ def _model(request: Request) -> None:
         logger.warning(
             "%s: this model needs warped or transformed speech, and its first pass is not exported", source
         )
+    if isinstance(system, OwnSystem) and isinstance(system.front_end, BottleneckFrontEnd) and to != OURS:
+        raise InputError(f"{source}: this model needs its bottleneck network, which cannot be exported")
     folder = target if request.into_folder else target.parent
     if to == OURS:
         if request.to is None:

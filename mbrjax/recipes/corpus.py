@@ -34,6 +34,7 @@ class Corpus:
     sample_rate: int
     seconds: Mapping[str, float] = field(default_factory=dict)  # by utterance
     skipped: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # ids, by reason
+    untranscribed: tuple[Utterance, ...] = ()
 
 
 def load_corpus(

@@ -14,8 +14,8 @@ from mbrjax.acoustic.statistics import Statistics
 from mbrjax.errors import InputError
 from mbrjax.estimate.ml import accumulate_batch, add_batches, frame_batches, ml_update
 from mbrjax.estimate.split import allocate_gaussians, split_gaussians
-from mbrjax.estimate.topology import allowed_transitions, estimate_transitions, num_steps, phones_of
-from mbrjax.estimate.tying import grow_tree, tie_hmms
+from mbrjax.estimate.topology import allowed_transitions, estimate_transitions
+from mbrjax.estimate.tying import UnitMoments, grow_tree, tie_hmms
 from mbrjax.estimate.units import Runs, Units, base_of_states, floor_of, initial_gmm
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.lattice.lattice import Lattice
@@ -66,9 +66,9 @@ class MlTrainer:
     ) -> None:
         self.features, self.transcripts, self.lexicon = features, transcripts, lexicon
         self.settings, self.alignments, self.hook, self.hosts = settings, alignments, hook, hosts
-        self.phones = phones_of(lexicon)
+        self.units = Units.of(lexicon, settings.silence_steps)
+        self.phones = self.units.phones
         self.allowed = allowed_transitions(self.phones, settings.silence_steps)
-        self.units = Units(self.phones, num_steps(self.allowed))
         self.frames = {name: _checked_length(name, features) for name in sorted(transcripts)}
         if not any(self.frames.values()):
             raise InputError("there is no transcribed speech to train on")
@@ -85,7 +85,8 @@ class MlTrainer:
         _report_unaligned(unaligned, len(iteration.utterances), level)
         transitions = estimate_transitions(self.units.count_transitions(aligned.values()), self.allowed)
         if iteration.states is not None:
-            model = self._new_model(aligned, transitions, iteration.states)
+            moments = self.units.moments((self.features[name], runs) for name, runs in aligned.items())
+            model = tied_model(moments, self.units, transitions, iteration.states, self.settings)
         else:
             assert state.model is not None
             model = replace(state.model, hmms=replace(state.model.hmms, log_transitions=transitions))
@@ -101,29 +102,19 @@ class MlTrainer:
         iteration: Iteration,
         rng: np.random.Generator,
     ) -> Gmm:
-        """Alternate splitting and EM, with the alignment held."""
-        gmm, hmms, settings = model.gmm, model.hmms, self.settings
-        occupancy = np.zeros(gmm.num_states)
+        hmms, states = model.hmms, model.gmm.num_states
+        occupancy = np.zeros(states)
         for runs in aligned.values():
-            occupancy += np.bincount(self.units.states(hmms, runs.unit), runs.length, gmm.num_states)
-        is_silence = np.isin(base_of_states(hmms), self.phones.base[self.phones.is_silence])
-        share = occupancy**settings.occupancy_power * np.where(is_silence, SILENCE_SHARE, 1.0)
-        limit = occupancy / settings.min_gaussian_count
-        for growth in iteration.growth:
-            wanted = round(gmm.num_states + growth * (iteration.gaussians - gmm.num_states))
-            gmm = split_gaussians(gmm, allocate_gaussians(np.array(gmm.sizes), share, limit, wanted), rng)
-            stats, total = self._statistics(gmm, self._frame_states(hmms, aligned))
-            logger.debug("%d Gaussians: log-likelihood %.3f", gmm.num_gaussians, total / occupancy.sum())
-            gmm = ml_update(
-                gmm,
-                stats,
-                variance_floor=settings.variance_floor,
-                variance_smoothing=settings.variance_smoothing,
-                min_count=settings.min_gaussian_count / 2,
-            )
+            occupancy += np.bincount(self.units.states(hmms, runs.unit), runs.length, states)
         if iteration is self.schedule[-1]:
             self._report_unseen(hmms, occupancy)
-        return gmm
+
+        def statistics(gmm: Gmm) -> tuple[Statistics, float]:
+            return self._statistics(gmm, self._frame_states(hmms, aligned))
+
+        return grow_mixtures(
+            model, occupancy, statistics, iteration.gaussians, iteration.growth, self.settings, rng
+        )
 
     def _statistics(self, gmm: Gmm, states: Iterable[tuple[str, np.ndarray]]) -> tuple[Statistics, float]:
         def of_batch(batch: list[tuple[str, np.ndarray]]) -> tuple[Statistics, float]:
@@ -174,21 +165,6 @@ class MlTrainer:
             spoken = [phone for spelling in chosen for phone in self.phones.spell(spelling)]
             yield self.units.equal_runs(np.array(silence + spoken + silence, np.int32), self.frames[name])
 
-    def _new_model(self, aligned: Mapping[str, Runs], transitions: np.ndarray, states: int) -> AcousticModel:
-        settings = self.settings
-        moments = self.units.moments((self.features[name], runs) for name, runs in aligned.items())
-        floor = floor_of(moments, settings.variance_floor)
-        tree = grow_tree(
-            moments,
-            self.phones,
-            self.units.num_steps,
-            floor,
-            max_states=states,
-            min_count=settings.min_state_count,
-        )
-        hmms = tie_hmms(tree, self.phones, transitions)
-        return AcousticModel(initial_gmm(moments, hmms, floor), hmms, tree)
-
     def _frame_states(self, hmms: HmmSet, aligned: Mapping[str, Runs]) -> Iterator[tuple[str, np.ndarray]]:
         for name, runs in aligned.items():
             yield name, np.repeat(self.units.states(hmms, runs.unit), runs.length)
@@ -201,6 +177,47 @@ class MlTrainer:
             logger.warning(
                 "%d phones have no training data, and are modelled as average speech: %s", unseen.size, names
             )
+
+
+def tied_model(
+    moments: UnitMoments, units: Units, transitions: np.ndarray, states: int, settings: MlSettings
+) -> AcousticModel:
+    """Return a model with a new tree, and one Gaussian for each state."""
+    floor = floor_of(moments, settings.variance_floor)
+    tree = grow_tree(
+        moments, units.phones, units.num_steps, floor, max_states=states, min_count=settings.min_state_count
+    )
+    hmms = tie_hmms(tree, units.phones, transitions)
+    return AcousticModel(initial_gmm(moments, hmms, floor), hmms, tree)
+
+
+def grow_mixtures(
+    model: AcousticModel,
+    occupancy: Float[np.ndarray, " states"],
+    statistics: Callable[[Gmm], tuple[Statistics, float]],
+    gaussians: int,
+    growth: Iterable[float],
+    settings: MlSettings,
+    rng: np.random.Generator,
+) -> Gmm:
+    """Alternate splitting and EM, with the alignment held. `growth` is as in `Iteration`."""
+    gmm, phones = model.gmm, model.hmms.phones
+    is_silence = np.isin(base_of_states(model.hmms), phones.base[phones.is_silence])
+    share = occupancy**settings.occupancy_power * np.where(is_silence, SILENCE_SHARE, 1.0)
+    limit = occupancy / settings.min_gaussian_count
+    for grown in growth:
+        wanted = round(gmm.num_states + grown * (gaussians - gmm.num_states))
+        gmm = split_gaussians(gmm, allocate_gaussians(np.array(gmm.sizes), share, limit, wanted), rng)
+        stats, total = statistics(gmm)
+        logger.debug("%d Gaussians: log-likelihood %.3f", gmm.num_gaussians, total / occupancy.sum())
+        gmm = ml_update(
+            gmm,
+            stats,
+            variance_floor=settings.variance_floor,
+            variance_smoothing=settings.variance_smoothing,
+            min_count=settings.min_gaussian_count / 2,
+        )
+    return gmm
 
 
 def train_ml(

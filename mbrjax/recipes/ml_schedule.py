@@ -41,6 +41,17 @@ def model_size(frames: int, num_phones: int, num_triphones: int) -> tuple[int, i
     return SPEECH_STEPS * num_phones + round(splits), round(3500 * hours**0.75)
 
 
+def final_size(settings: MlSettings, frames: int, num_phones: int, num_triphones: int) -> tuple[int, int]:
+    """Return the states and Gaussians that the settings give, or else that suit the speech."""
+    states, gaussians = model_size(frames, num_phones, num_triphones)
+    gaussians = settings.gaussians or max(gaussians, settings.states or 0)
+    return settings.states or min(states, gaussians // 2), gaussians
+
+
+def growth_shares(passes: int) -> np.ndarray:
+    return np.minimum(np.arange(1, passes + 1) / (GROWING_SHARE * passes), 1.0)
+
+
 def plan_iterations(
     frames: Mapping[str, int],
     transcripts: Mapping[str, Sequence[int]],
@@ -55,9 +66,7 @@ def plan_iterations(
     """
     total = sum(frames.values())
     variety = len(lexicon.phones), _count_triphones((transcripts[name] for name in frames), lexicon)
-    states, gaussians = model_size(total, *variety)
-    gaussians = settings.gaussians or max(gaussians, settings.states or 0)
-    states = settings.states or min(states, gaussians // 2)
+    states, gaussians = final_size(settings, total, *variety)
     shortest_first = sorted(frames, key=lambda name: (frames[name], name))
     examples = _phone_examples(shortest_first, transcripts, lexicon)
 
@@ -67,7 +76,7 @@ def plan_iterations(
         kept = examples.union(chosen)
         utterances = tuple(utterance for utterance in frames if utterance in kept)
         num_frames = sum(frames[utterance] for utterance in utterances)
-        growth = np.minimum(np.arange(1, count * passes + 1) / (GROWING_SHARE * count * passes), 1.0)
+        growth = growth_shares(count * passes)
         return [
             Iteration(name, utterances, num_frames, None if index else size[0], size[1], tuple(shares))
             for index, shares in enumerate(growth.reshape(count, passes).tolist())

@@ -7,10 +7,12 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from mbrjax.features.bottleneck import BottleneckFrontEnd
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import Moments, apply_transform
 from mbrjax.formats.system import ViewedMapping
 from mbrjax.lattice.paths import best_path
+from mbrjax.recipes.bottleneck import with_bottleneck
 from mbrjax.recipes.corpus import Utterance
 from mbrjax.recipes.front_end import extract_features
 from mbrjax.recipes.pipeline import Pipeline, Speech
@@ -29,7 +31,10 @@ def normalise(pipeline: Pipeline, recogniser: Recogniser, speech: Speech) -> Spe
     first = recogniser.first_pass
     if first and first.warping:
         speech = _warped(pipeline, recogniser, first, speech)
-    speech = projected(speech, recogniser.front_end)
+    front_end = recogniser.front_end
+    speech = projected(speech, _cepstral(front_end))
+    if isinstance(front_end, BottleneckFrontEnd):
+        speech = with_bottleneck(pipeline, speech, front_end.bottleneck)
     if first and first.adaptive:
         model = replace(recogniser.model, gmm=first.adaptive.target)
         adapter = make_adapter(
@@ -73,10 +78,14 @@ def normalised_features(
         front_end = replace(front_end, settings=first.warping.features, transform=None)
     with TemporaryDirectory(prefix="mbrjax-") as folder:
         pipeline = Pipeline(Stages(Path(folder)), recogniser.lexicon, DataSettings())
-        speech = normalise(pipeline, recogniser, pipeline.features(new, front_end))
+        speech = normalise(pipeline, recogniser, pipeline.features(new, _cepstral(front_end)))
         moments.update(speech.moments)
         yield from ((name, speech.features[name]) for name in speech.ids)
     return remember(recogniser, speech)
+
+
+def _cepstral(front_end: FrontEnd) -> FrontEnd:
+    return front_end.parts[0] if isinstance(front_end, BottleneckFrontEnd) else front_end
 
 
 def projected(speech: Speech, front_end: FrontEnd) -> Speech:

@@ -11,6 +11,7 @@ from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.errors import InputError
 from mbrjax.estimate.warping import PhoneGaussians
+from mbrjax.features.bottleneck import BottleneckFrontEnd
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.formats.files import PathLike, atomic_write
 from mbrjax.formats.native import FORMAT_VERSION, check_version, read_value, write_value
@@ -80,6 +81,8 @@ def save_recogniser(folder: PathLike, recogniser: Recogniser) -> None:
     for kind, part in parts.items():
         write_value(Path(folder) / f"{kind}.mbrjax", kind, part)
     manifest = {"version": FORMAT_VERSION, "search": asdict(recogniser.search)}
+    if isinstance(recogniser.front_end, BottleneckFrontEnd):
+        manifest["bottleneck"] = True
     if recogniser.first_pass:  # named in the manifest, so that its loss is noticed
         write_value(Path(folder) / FIRST_PASS, "first_pass", recogniser.first_pass)
         manifest["first_pass"] = True
@@ -106,8 +109,9 @@ def load_recogniser(folder: PathLike) -> Recogniser:
         raise InputError(
             f"{folder / MANIFEST}: needs a version and valid search settings, in JSON"
         ) from error
+    front_end = BottleneckFrontEnd if manifest.get("bottleneck") else FrontEnd
     return Recogniser(
-        read_value(folder / "front_end.mbrjax", "front_end", FrontEnd),
+        read_value(folder / "front_end.mbrjax", "front_end", front_end),
         read_value(folder / "acoustic.mbrjax", "acoustic", AcousticModel),
         read_value(folder / "lexicon.mbrjax", "lexicon", Lexicon),
         read_value(folder / "lm.mbrjax", "lm", NgramModel),

@@ -21,6 +21,7 @@ from mbrjax.language.spelling import listing
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.adaptation import by_speaker
+from mbrjax.recipes.bottleneck import add_bottleneck
 from mbrjax.recipes.checkpoint import Checkpoints
 from mbrjax.recipes.config import Config
 from mbrjax.recipes.lattices import UNALIGNED
@@ -49,11 +50,11 @@ def train_model(
 ) -> tuple[Trained, Speech, FirstPass | None]:
     """Return the ML model, the speech as that model sees it, and what it needs to see a new speaker so."""
     settings = config.transforms
-    if not settings.is_used:
+    if not (settings.is_used or config.bottleneck.is_used):
         return pipeline.ml(speech, config.ml, start), speech, None
     wide, dim = _projection_input(speech.front_end, settings)
     plain = pipeline.ml(speech, replace(config.ml, states=None, gaussians=None))
-    alignments, warping = _align(pipeline, plain, speech), None
+    alignments, warping = align(pipeline, plain, speech), None
     if settings.vtln:
         warps = find_warps(pipeline.stages, speech, alignments, plain.key, plain.model.hmms.phones, settings)
         speech = pipeline.features(speech.utterances, speech.front_end, "warped features", warps.by_speaker)
@@ -61,7 +62,9 @@ def train_model(
     if settings.projection != "none":
         matrix = _project(pipeline, projected(speech, wide), plain, alignments, settings, dim)
         speech = projected(speech, replace(wide, transform=matrix))
-    key, state = _retrain(pipeline, speech, plain, alignments, config.ml, settings.sat)
+    if config.bottleneck.is_used:
+        speech = add_bottleneck(pipeline, speech, plain, frame_states(alignments), config.bottleneck)
+    key, state = retrain(pipeline, speech, plain, alignments, config.ml, settings.sat)
 
     assert state.ml.model
     adaptive = state.independent and Adaptive(state.independent, state.ml.model.gmm)
@@ -96,7 +99,7 @@ def _projection_input(front_end: FrontEnd, settings: TransformSettings) -> tuple
     return wide, dim
 
 
-def _align(pipeline: Pipeline, trained: Trained, speech: Speech) -> Archive[Lattice]:
+def align(pipeline: Pipeline, trained: Trained, speech: Speech) -> Archive[Lattice]:
     def build(folder: Path, skipped: Skipped) -> None:
         aligned = align_all(trained.model, pipeline.lexicon, speech.features, pipeline.transcripts(speech))
         found = ((name, path) for name, path in track(aligned, "alignment", len(speech.ids)) if path)
@@ -112,7 +115,7 @@ def _is_speech(model: AcousticModel) -> np.ndarray:
     return np.isin(base_of_states(model.hmms), phones.base[~phones.is_silence])
 
 
-def _frame_states(alignments: Mapping[str, Lattice]) -> FrameStates:
+def frame_states(alignments: Mapping[str, Lattice]) -> FrameStates:
     return ViewedMapping(alignments, lambda _, path: path.frame_states())
 
 
@@ -127,7 +130,7 @@ def _project(
     """The classes are the plain model's tied states, without silence."""
 
     def build(folder: Path, skipped: Skipped) -> None:
-        is_speech, aligned = _is_speech(plain.model), _frame_states(alignments).items()
+        is_speech, aligned = _is_speech(plain.model), frame_states(alignments).items()
         spoken = ((wide.features[name][is_speech[own]], own[is_speech[own]]) for name, own in aligned)
         classes = gather_classes(spoken, len(is_speech), wide.front_end.dim)
         if settings.projection == "hlda":
@@ -231,7 +234,7 @@ class AdaptiveTrainer:
         return ml_update(gmm, stats, variance_floor=floor, variance_smoothing=smoothing)
 
 
-def _retrain(
+def retrain(
     pipeline: Pipeline,
     speech: Speech,
     plain: Trained,
@@ -245,7 +248,7 @@ def _retrain(
         state = checkpoints.latest()
         if state is None:
             state = (
-                trainer.start(plain.model, _frame_states(alignments)) if sat else Retraining(MlState(), {})
+                trainer.start(plain.model, frame_states(alignments)) if sat else Retraining(MlState(), {})
             )
         for _ in track(trainer.trainer.schedule[state.ml.step :], "ML iterations"):
             state = trainer.step(state)
