@@ -15,7 +15,7 @@ import pytest
 import mbrjax
 from mbrjax.acoustic import likelihood, pairs
 from mbrjax.acoustic.statistics import Statistics
-from mbrjax.estimate import cmllr, ebw, interpolation, projection, reduction, warping, word_hmm
+from mbrjax.estimate import cmllr, ebw, fd, interpolation, projection, reduction, warping, word_hmm
 from mbrjax.estimate import linear_regression as regression
 from mbrjax.estimate.classifier import ClassifierTrainer
 from mbrjax.features import network
@@ -26,7 +26,7 @@ from mbrjax.language.kneser_ney import count_ngrams
 from mbrjax.lattice.forward_backward import forward_backward
 from mbrjax.padding import stack
 from mbrjax.recipes import mean_adaptation
-from mbrjax.risk import analysis, errors, sharded
+from mbrjax.risk import analysis, errors, frames, sharded
 from mbrjax.risk.accumulate import MbrStatistics, accumulate, utterance_risks
 from mbrjax.risk.batch import plan_batch
 from mbrjax.risk.criteria import Criterion
@@ -167,6 +167,10 @@ CASES = {
         ),
     ],
     "estimate/ebw.py": [each(*(case(ebw.ebw_step, GMM, STATS, settings=one) for one in CRITERIA))],
+    "estimate/fd.py": [
+        case(fd.phone_d, GMM, STATS, np.zeros(GMM.num_states, np.int32), 4.0),
+        each(*(case(fd.growth_log_weights, GMM, STATS, rule=rule) for rule in ("plain", "merialdo"))),
+    ],
     "estimate/interpolation.py": [case(interpolation._score, *ALIGNED)],
     "estimate/linear_regression.py": [
         case(regression.mllr_update, REGRESSORS, LEAVES, TRANSFORMS, SUMS),
@@ -216,6 +220,11 @@ CASES = {
         case(errors.path_error, LABELS, LABELS),
         case(errors.msnfe, LABELS, stack([LABELS])),
         case(errors.amsnfe, LABELS, LABELS, NODES, NODES + 1),
+    ],
+    "risk/frames.py": [
+        case(frames.accumulate_fd, GMM, BATCH, ones(GMM.num_states)),
+        case(frames.dense_statistics, GMM, FRAMES, ones(len(FRAMES), dtype=bool)),
+        case(frames._against_reference, GMM, BATCH, SUMS, 1.0),
     ],
     "risk/levels.py": [case(likelihood.quadratic_form, GMM.log_weight, GMM.mean, GMM.variance)],
     "risk/loss.py": [with_every_criterion(risk_gradient)],
