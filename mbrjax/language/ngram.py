@@ -84,6 +84,14 @@ def renumber(model: NgramModel, words: Sequence[str], new_ids: Sequence[int]) ->
     return NgramModel(tuple(words), tuple(new.take(new.words.min(axis=1) >= 0) for new in moved))
 
 
+def without_unknown(model: NgramModel) -> NgramModel:
+    """Leave out the unknown word, whose HMM fits any speech and under a weak model swallows much of it."""
+    unknown = find_unknown(model.words)
+    words = [word for word in model.words if word != unknown]
+    ids = {word: index for index, word in enumerate(words)}
+    return renumber(model, words, [ids.get(word, -1) for word in model.words])
+
+
 def to_grammar(model: NgramModel, words: Sequence[str]) -> Grammar:
     """Return the grammar that gives each sentence the model's probability. Ids are places in `words`."""
     start_mark, end_mark = len(words), len(words) + 1

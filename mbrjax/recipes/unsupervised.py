@@ -13,7 +13,7 @@ from mbrjax.acoustic.model import AcousticModel
 from mbrjax.estimate.labels import Labels, lattice_labels, path_labels
 from mbrjax.estimate.units import Units
 from mbrjax.formats.native import Archive, read_value, write_archive, write_value
-from mbrjax.language.ngram import NgramModel
+from mbrjax.language.ngram import NgramModel, without_unknown
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.paths import arc_scores
 from mbrjax.recipes.ml import align_all
@@ -103,7 +103,7 @@ class SelfTraining:
         decoder = replace(self.seed, model=model, search=search)
         decoded = [
             pipeline.decode(
-                replace(decoder, lm=self.language_models.get(letter, decoder.lm)),
+                replace(decoder, lm=without_unknown(self.language_models.get(letter, decoder.lm))),
                 self.subsets[letter],
                 "untranscribed decoding",
                 "left out of this round",
