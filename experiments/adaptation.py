@@ -277,7 +277,7 @@ def plot(path: Path, wer: Mapping[str, float], detection: dict[str, Any], superv
     ideal.set(title="Ideal confidence (an oracle)", xlabel="iteration", ylabel="WER, %")
     rows = supervised["amounts"].values()
     for method in "cmllr", "mllr", "map", "mbrlr":
-        amounts.semilogx(
+        amounts.plot(
             [row["seconds"] for row in rows], [row[method]["wer"] for row in rows], "o-", label=method
         )
     amounts.axhline(supervised["unadapted"]["wer"], color="grey", label="unadapted")

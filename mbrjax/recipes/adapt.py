@@ -76,7 +76,9 @@ def adapt_model(
     settings, files, out = config.adapt, replace(files, before_fmllr=True), request.out
     if out.resolve() == request.model.resolve():
         raise InputError(f"{out}: this is the model's own folder. Choose another --out.")
-    heard = load_utterances(request.corpus, allow_pipes=request.allow_pipes) if request.corpus else ()
+    speaker_of = read_speakers(files.utt2spk, request.features or ())
+    listed = load_utterances(request.corpus, allow_pipes=request.allow_pipes) if request.corpus else ()
+    heard = [replace(each, speaker=speaker_of.get(each.id, each.speaker)) for each in listed]
     own_texts = {each.id: each.text for each in heard if each.text is not None}
     texts = read_texts(request.transcripts) if request.transcripts else own_texts
     is_ideal = settings.confidence == "ideal"
@@ -93,25 +95,17 @@ def adapt_model(
 
     with open_output(out, OUTPUTS) as stages:
         speech, moments = Speech(system), dict[str, Moments]()
-        key, features = _store_features(
-            stages,
-            speech.from_tables(request.features) if request.features else speech.from_audio(heard, moments),
+        source = (
+            speech.from_tables(request.features) if request.features else speech.from_audio(heard, moments)
         )
-        speaker_of = read_speakers(files.utt2spk, request.features or ())
+        key, features = _store_features(stages, source)
+        total = len(features) + sum(map(len, speech.skipped.values()))
         if request.features:
-            heard = tuple(
-                Utterance(name, speaker_of.get(name, name), AudioSource(Path())) for name in features
-            )
-        total, findings = len(features) + sum(map(len, speech.skipped.values())), Findings()
-        heard = spell(
-            [replace(e, text=texts.get(e.id)) for e in heard if e.id in features], adapter.lexicon, findings
-        )
-        findings.settle()
-        transcripts = (
-            {}
-            if request.unsupervised and not is_ideal
-            else _transcripts(heard, adapter.lexicon, speech, is_supervised or is_ideal)
-        )
+            heard = [Utterance(name, speaker_of.get(name, name), AudioSource(Path())) for name in features]
+        heard = _transcribed([each for each in heard if each.id in features], texts, adapter.lexicon)
+        transcripts = {}
+        if is_ideal or not request.unsupervised:
+            transcripts = _transcripts(heard, adapter.lexicon, speech, is_supervised or is_ideal)
         check_skipped(speech.skipped, total, config.data.max_skipped)
         left_out = {name for names in speech.skipped.values() for name in names}
         speakers = by_speaker({each.id: each.speaker for each in heard if each.id not in left_out})
@@ -170,6 +164,15 @@ def _store_features(
     return fingerprint([(name, fingerprint(values)) for name, values in archive.items()]), archive
 
 
+def _transcribed(
+    utterances: Sequence[Utterance], texts: Mapping[str, str], lexicon: Lexicon
+) -> list[Utterance]:
+    findings = Findings()
+    spelt = spell([replace(each, text=texts.get(each.id)) for each in utterances], lexicon, findings)
+    findings.settle()
+    return spelt
+
+
 def _transcripts(
     utterances: Sequence[Utterance], lexicon: Lexicon, speech: Speech, are_needed: bool
 ) -> dict[str, list[int]]:
@@ -201,7 +204,7 @@ def _export(
     out: Path,
     models: bool,
 ) -> None:
-    """Means that a toolkit has no transform file for are written as a model for each speaker."""
+    """Write what the model's own toolkit reads; and with `models`, a whole model for each speaker."""
     gmm, is_regression = system.model.gmm, settings.method in ("mllr", "mbrlr")
     if isinstance(system, OwnSystem) and system.recogniser:
         save_recogniser(out, system.recogniser)

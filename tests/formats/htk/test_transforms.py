@@ -1,8 +1,11 @@
 import re
 import struct
+from contextlib import suppress
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from mbrjax.acoustic.speaker import SpeakerTransform
 from mbrjax.errors import InputError
@@ -132,3 +135,17 @@ def test_faults_are_named(system, tmp_path, old, new, message):
     path = stored(tmp_path, MLLR.replace(old, new), CLASSES.replace(old, new))
     with pytest.raises(InputError, match=message):
         open_transforms(path, system)["kim"]
+
+
+@pytest.mark.parametrize("encode", [str.encode, as_binary])
+def test_a_damaged_file_is_refused_or_gives_a_sound_transform(system, tmp_path, encode):
+    folder, whole = stored(tmp_path), encode(MLLR)
+
+    @settings(max_examples=60, deadline=None, derandomize=True, database=None)
+    @given(st.integers(4, len(whole) - 1), st.integers(0, len(whole)), st.binary(max_size=2))
+    def check(start, lost, junk):
+        (folder / "kim.mllr").write_bytes(whole[:start] + junk + whole[start + lost :])
+        with suppress(InputError):
+            assert open_transforms(folder, system)["kim"].fits(system.model.gmm)
+
+    check()
