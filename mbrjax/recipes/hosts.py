@@ -6,8 +6,9 @@ With one host, nothing here communicates. With more, all must make the same call
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import cycle, islice, zip_longest
+from itertools import cycle, islice
 from pathlib import Path
+from types import GenericAlias
 from typing import Any, TypeVar
 
 import jax
@@ -48,6 +49,12 @@ class Hosts:
         records = process_allgather(np.pad(record, (0, size - len(record))))
         return [decode_record(each.copy(), value_type) for each in records]
 
+    def agree(self, value: str | int, subject: str) -> None:
+        if len(set(self.gather(value, Any))) > 1:
+            raise InputError(
+                f"the hosts disagree about {subject}: give all the same settings, files and paths"
+            )
+
     def on_first(self, function: Callable[[], Value], value_type: Any = Any) -> Value:
         """Call `function` on the first host, and give its result, or its complaint, to all."""
         if self.count == 1:
@@ -57,7 +64,7 @@ class Hosts:
             value = function() if self.is_first else None
         except InputError as error:
             complaint = str(error)
-        outcomes: list[Any] = self.gather((value, complaint), tuple[value_type, str])
+        outcomes: list[Any] = self.gather((value, complaint), GenericAlias(tuple, (value_type, str)))
         if outcomes[0][1] is not None:
             raise InputError(outcomes[0][1])
         return outcomes[0][0]
@@ -82,10 +89,9 @@ class Hosts:
         return results if self.count == 1 else self._interleave(results, value_type, per_core)
 
     def _interleave(self, results: Iterator[Value], value_type: Any, per_core: int) -> Iterator[Value]:
-        at_once, absent = per_core * min(self.gather(num_cores(), int)), object()
-        while any(parts := self.gather(list(islice(results, at_once)), list[value_type])):
-            for row in zip_longest(*parts, fillvalue=absent):
-                yield from (value for value in row if value is not absent)  # type: ignore[misc]
+        at_once = per_core * min(self.gather(num_cores(), int))
+        while any(parts := self.gather(list(islice(results, at_once)), GenericAlias(list, value_type))):
+            yield from (parts[at % self.count][at // self.count] for at in range(sum(map(len, parts))))
 
     def join_lists(self, lists: Mapping[str, list[str]]) -> dict[str, list[str]]:
         """Return all the hosts' lists, joined key by key."""

@@ -22,7 +22,7 @@ from mbrjax.recipes.hosts import ALONE, Hosts
 
 MARKER = ".mbrjax"  # says that the folder is ours, and carries the lock
 RECEIPT = "done.json"
-OUTPUTS = ("ml", "mbr", "adapted", "stages", "results.json", "report.html", "config.toml", "ref.txt")
+OUTPUTS = ("seed", "ml", "mbr", "adapted", "stages", "results.json", "report.html", "config.toml", "ref.txt")
 
 Skipped = dict[str, list[str]]  # utterance ids by reason; a stage is given a `defaultdict` to fill
 Build = Callable[[Path, Skipped], None]
@@ -69,6 +69,7 @@ class Stages:
     def place(self, name: str, inputs: Any) -> Stage:
         """Return the folder for these inputs, with whatever an interrupted attempt left in it."""
         key = f"{name.replace(' ', '-')}-{fingerprint(inputs)}"
+        self.hosts.agree(key, name)
         (self.folder / key).mkdir(parents=True, exist_ok=True)
         return Stage(key, self.folder / key)
 
@@ -80,8 +81,6 @@ class Stages:
         The first host builds by itself, unless `build` is written for all to call `together`.
         """
         stage, hosts = self.place(name, inputs), self.hosts
-        if len(set(hosts.gather(stage.key, str))) > 1:
-            raise InputError(f"the hosts disagree about {name}: give all the same settings, files and paths")
         if all(hosts.gather(stage.key in self._receipts, bool)):
             return stage
         receipt = hosts.on_first(lambda: _read_receipt(stage.folder))

@@ -117,6 +117,13 @@ def test_four_devices_go_on_from_one_and_reach_the_same_model(train, alone, tmp_
     assert_same_model(tmp_path, alone)
 
 
+def test_plans_that_are_streamed_from_disk_give_the_same_model(train, alone, tmp_path, monkeypatch):
+    monkeypatch.setattr("mbrjax.recipes.plans.RESIDENT_BYTES", 0)
+    assert main([*train, f"--out={tmp_path}", "--mbr.batch_frames=250"]) == 0
+    assert len(plans_of(tmp_path)[0]) > 2
+    assert_same_model(tmp_path, alone)
+
+
 def test_two_processes_agree_with_one_though_one_is_killed(train, alone, tmp_path):
     command = [*train, f"--out={tmp_path}"]
     first, second = host_flags()
@@ -132,12 +139,15 @@ def test_two_processes_agree_with_one_though_one_is_killed(train, alone, tmp_pat
     assert [sorted(share) for share in shares] == [[3, 3], [2, 3]]
 
 
-def test_hosts_that_do_not_share_the_folder_are_refused(train, tmp_path):
-    outcomes = finish(
-        *(start([*train, f"--out={tmp_path}/{at}", *own]) for at, own in enumerate(host_flags()))
-    )
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [("--out={out}/other", "All must share --out"), ("--mbr.tau=7", "the hosts disagree")],
+)
+def test_hosts_that_differ_are_refused(train, tmp_path, flag, message):
+    command, (first, second) = [*train, f"--out={tmp_path}"], host_flags()
+    outcomes = finish(start([*command, *first]), start([*command, *second, flag.format(out=tmp_path)]))
     assert all(status != 0 for status, _, _ in outcomes)
-    assert "All must share --out" in outcomes[0][2]
+    assert message in outcomes[0][2]
 
 
 def test_a_run_on_two_processes_gives_the_same_systems(tmp_path):
