@@ -288,7 +288,7 @@ def plot(path: Path, wer: Mapping[str, float], detection: dict[str, Any], superv
 
 
 def report(study: Study, **more: Any) -> None:
-    systems, errors = {}, study.errors
+    systems, errors = dict[str, dict[str, Any]](), study.errors
     for name, own in errors.items():
         against_mllr = compare(errors["MLLR"], own)
         systems[name] = compare(errors["unadapted"], own) | {
