@@ -27,7 +27,7 @@ def analyse_best_paths(study: Study) -> dict[str, Any]:
     counts = stretches.levenshtein("phone")
     true = np.array([count.errors for count in counts])
     approximate = {
-        name: stretches.approximate(replace(study.smoothed, error=name)) for name in APPROXIMATIONS
+        str(name): stretches.approximate(replace(study.smoothed, error=name)) for name in APPROXIMATIONS
     }
     by_kind = {}
     for kind in ("substitutions", "insertions", "deletions"):
@@ -35,7 +35,7 @@ def analyse_best_paths(study: Study) -> dict[str, Any]:
         by_kind[kind] = {"stretches": int(only.sum()), "levenshtein": int(true[only].sum())} | {
             name: ratio(values[only], true[only]) for name, values in approximate.items() if only.any()
         }
-    return {"by_kind": by_kind, "accuracy": compare_correlations(true, {**approximate})}
+    return {"by_kind": by_kind, "accuracy": compare_correlations(true, approximate)}
 
 
 def ratio(approximate: np.ndarray, true: np.ndarray) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -191,5 +192,5 @@ def test_faulty_models_and_classes():
 
 def test_each_class_takes_its_own_transform():
     regression = mbrjax.MeanRegression.of(GMM, classes=np.array([0, 1, 1]))
-    adapted = regression.apply(np.array([[[1, 5]], [[2, 1]]], "f4"))
+    adapted = jax.jit(mbrjax.MeanRegression.apply)(regression, np.array([[[1, 5]], [[2, 1]]], "f4"))
     assert adapted.mean.tolist() == [[5], [3], [5]]
