@@ -67,7 +67,7 @@ def train_model(
     key, state = retrain(pipeline, speech, plain, alignments, config.ml, settings.sat)
 
     assert state.ml.model
-    adaptive = state.independent and Adaptive(state.independent, state.ml.model.gmm)
+    adaptive = Adaptive(state.independent, state.ml.model.gmm) if state.independent else None
     search = replace(
         config.search,
         beam=min(settings.beam, config.search.beam),
