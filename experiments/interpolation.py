@@ -34,16 +34,17 @@ from mbrjax.scoring.wer import ErrorCounts
 from mbrjax.settings.interpolation import ComponentSettings, ReductionSettings
 
 KL_SAMPLES = 100_000
+CLUSTERINGS: dict[str, dict[str, Any]] = {
+    "no EM": {"clustering": "none"},
+    "hard": {"clustering": "hard"},
+    "soft 1": {"sharpness": 1},
+    "soft 10": {"sharpness": 10},
+}
 REDUCTIONS = {
-    f"{start}, {name}": ReductionSettings(start, clustering, sharpness=sharpness)
+    f"{start}, {name}": ReductionSettings(start, **clustering)
     for start in ("split", "prune", "runnalls")
-    for name, clustering, sharpness in (
-        ("no EM", "none", 10),
-        ("hard", "hard", 10),
-        ("soft 1", "soft", 1),
-        ("soft 10", "soft", 10),
-    )
-    if (start, clustering) != ("split", "none")
+    for name, clustering in CLUSTERINGS.items()
+    if (start, name) != ("split", "no EM")
 }
 
 logger = logging.getLogger("mbrjax.experiment")

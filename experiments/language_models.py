@@ -16,7 +16,7 @@ from mbrjax.language.counts import Counts
 from mbrjax.language.kneser_ney import count_ngrams, kneser_ney
 from mbrjax.language.mixture import LanguageModel, Mixture
 from mbrjax.language.neural import NeuralModel, new_model, train_model
-from mbrjax.language.ngram import NgramModel, to_grammar
+from mbrjax.language.ngram import NgramModel, to_grammar, without_unknown
 from mbrjax.lattice.histories import expand_histories
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.paths import arc_scores
@@ -50,7 +50,10 @@ def split_speech(speech: Speech) -> list[Speech]:
 
 
 class Comparison:
-    def __init__(self, experiment: Experiment, recogniser: Recogniser, dev: Sequence[Utterance]) -> None:
+    def __init__(
+        self, experiment: Experiment, recogniser: Recogniser, background: NgramModel, dev: Sequence[Utterance]
+    ) -> None:
+        self.background = background
         self.experiment, self.recogniser, self.dev = experiment, recogniser, sentences(dev)
         self.words, self.search = recogniser.lexicon.words, recogniser.search
         self.lattices = dict(experiment.pipeline.decode(recogniser, experiment.test, "test decoding"))
@@ -73,7 +76,7 @@ class Comparison:
 
     def add(self, name: str, *models: LanguageModel) -> None:
         """Mix these with the background. Back-off models are merged into one, as for decoding."""
-        mixture = Mixture([self.recogniser.lm, *models])
+        mixture = Mixture([self.background, *models])
         weights = mixture.fit(count_ngrams(self.dev, mixture.order)).weights
         if all(isinstance(model, NgramModel) for model in models):
             mixture = Mixture([merged := mixture.merged()])
@@ -105,10 +108,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         pipeline, (seed, dev, pool) = experiment.pipeline, split_speech(experiment.train)
         model = pipeline.ml(seed, experiment.config.ml).model
         background, search = pipeline.language_model(seed.utterances, NGRAM_ORDER), experiment.config.search
-        recogniser = Recogniser(seed.front_end, model, pipeline.lexicon, background, search)
+        recogniser = Recogniser(seed.front_end, model, pipeline.lexicon, without_unknown(background), search)
         quick = replace(recogniser, search=replace(search, beam=POOL_SEARCH_BEAM, lattice_beam=BEAM))
         lattices = pipeline.decode(quick, pool, "pool decoding")
-        comparison = Comparison(experiment, recogniser, dev.utterances)
+        comparison = Comparison(experiment, recogniser, background, dev.utterances)
         heard, truth = list(comparison.hypotheses(lattices)), sentences(pool.utterances)
         comparison.add("background")
         for source in get_args(CountSource):

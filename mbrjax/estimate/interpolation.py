@@ -122,7 +122,7 @@ def map_adapt(prior: Gmm, stats: Statistics, tau: float, *, means_only: bool = F
     variance = np.maximum(variance, MlSettings.variance_floor * prior.variance)
     mass = tau * np.exp(prior.log_weight, dtype=np.float64) + stats.count + np.finfo(float).tiny
     log_weight = np.log(mass / np.bincount(prior.state_of, mass)[prior.state_of])
-    return make_gmm(log_weight, prior.mean + shift, variance, prior.state_of)
+    return make_gmm(log_weight, np.asarray(prior.mean) + shift, variance, prior.state_of)
 
 
 def train_weighted(

@@ -58,7 +58,7 @@ class Network(nn.Module):
         inputs = drop(embed(history).reshape(len(table), -1))
         hidden = drop(jnp.tanh(nn.Dense(self.hidden, precision="highest", name="hidden")(inputs)))
 
-        word, log_prob = table[:, -1], 0.0
+        word = table[:, -1]
         for depth, units in enumerate(self.levels()):
             size = int(units[-1]) + 1
             weight = self.param(f"weight_{depth}", nn.initializers.zeros, (size, self.hidden))
