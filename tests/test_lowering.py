@@ -54,7 +54,7 @@ GMM, DIM, SIZE = MODEL.gmm, MODEL.gmm.dim, MODEL.gmm.num_gaussians
 EXAMPLE = random_example(MODEL, 0)
 FRAMES, STATES = EXAMPLE.features, EXAMPLE.reference.frame_states()
 CRITERIA = [
-    MbrSettings(),
+    MbrSettings(prior="ml"),
     MbrSettings(split="transition", d_rule="kaldi", criterion="bmmi", prior="map", boundaries="held"),
     MbrSettings(boundaries="free", error="levenshtein", prior="mmi"),
 ]

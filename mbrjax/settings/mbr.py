@@ -44,7 +44,7 @@ class MbrSettings:
 
     E: Annotated[float, Ge(0)] = 2.0  # D is at least E times the denominator count; larger is slower
     tau: Annotated[float, Ge(0)] = 50.0  # frames of the prior given to each Gaussian (I-smoothing)
-    prior: Prior = "ml"
+    prior: Prior = "previous"  # the current model, or an ML, MMI or MAP estimate
     prior_tau: Annotated[float, Ge(0)] = 20.0  # the smoothing of the mmi or map prior itself
     split: Literal["arc", "transition"] = "arc"  # where weights are netted before the denominator is counted
     d_rule: Literal["exact", "kaldi"] = "exact"  # the least safe D is solved for, or sought in steps of 10%

@@ -39,7 +39,9 @@ def assert_matches_enumeration(examples, settings, model=MODEL, tolerance=2e-4):
 @pytest.mark.parametrize("transitions_in_lm", [False, True])
 def test_statistics_match_enumeration(boundaries, criterion, transitions_in_lm):
     examples = [replace(e, lattice=replace(e.lattice, transitions_in_lm=transitions_in_lm)) for e in EXAMPLES]
-    stats = assert_matches_enumeration(examples, MbrSettings(boundaries=boundaries, criterion=criterion))
+    stats = assert_matches_enumeration(
+        examples, MbrSettings(boundaries=boundaries, criterion=criterion, prior="ml")
+    )
     assert_moments(stats.ml, moments(MODEL.gmm, FEATURES, REFERENCE))
 
 
@@ -60,7 +62,7 @@ def test_float64_is_exact():
 def test_confidences_weight_errors_and_ml_counts():
     rng = np.random.default_rng(0)
     examples = [replace(example, confidence=rng.random(len(example.features))) for example in EXAMPLES]
-    stats = assert_matches_enumeration(examples, MbrSettings())
+    stats = assert_matches_enumeration(examples, MbrSettings(prior="ml"))
     confidence = np.concatenate([example.confidence for example in examples])
     assert_moments(stats.ml, moments(MODEL.gmm, FEATURES, confidence[:, None] * REFERENCE))
 
