@@ -34,7 +34,7 @@ def ngram_decoder(
 
         def build() -> Compiled:
             decoder = ngram_decoder(hmms, lexicon, lm, search)
-            return decoder.grammar, decoder.graph
+            return Compiled(decoder.grammar, decoder.graph)
 
         key = fingerprint(hmms, repr(lexicon), lm, search.lm_weight, search.word_penalty)
         grammar, graph = cached_graph(cache, key, build)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from mbrjax.errors import InputError
 from mbrjax.formats.native import read_value, write_value
@@ -12,9 +13,12 @@ from mbrjax.search.graph import SearchGraph
 
 KEPT_GRAPHS = 4  # the most recently used; one takes about 100 MB
 
-Compiled = tuple[Grammar, SearchGraph]
-
 logger = logging.getLogger(__name__)
+
+
+class Compiled(NamedTuple):
+    grammar: Grammar
+    graph: SearchGraph
 
 
 def cached_graph(folder: Path, key: str, build: Callable[[], Compiled]) -> Compiled:
@@ -22,10 +26,11 @@ def cached_graph(folder: Path, key: str, build: Callable[[], Compiled]) -> Compi
     path = folder / f"{key}.mbrjax"
     try:
         compiled = read_value(path, "graph", Compiled)
-    except FileNotFoundError:
-        logger.info("building the search graph, which is kept in %s", folder)
-    except (InputError, OSError) as error:
-        logger.warning("building the search graph again: %s", error)
+    except InputError as error:
+        if isinstance(error.__cause__, FileNotFoundError):
+            logger.info("building the search graph, which is kept in %s", folder)
+        else:
+            logger.warning("building the search graph again: %s", error)
     else:
         with suppress(OSError):
             path.touch()

@@ -95,7 +95,7 @@ class Hosts:
 
     def join_lists(self, lists: Mapping[str, list[str]]) -> dict[str, list[str]]:
         """Return all the hosts' lists, joined key by key."""
-        joined = defaultdict(list)
+        joined: dict[str, list[str]] = defaultdict(list)
         for own in self.gather(lists, dict[str, list[str]]):
             for key, items in own.items():
                 joined[key] += items
