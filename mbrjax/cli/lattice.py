@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,7 +10,7 @@ from mbrjax.cli.lattice_flags import add_lattice_flags, read_given_lattices
 from mbrjax.cli.numbers import number_list, positive
 from mbrjax.cli.process import printable
 from mbrjax.errors import InputError
-from mbrjax.formats.files import atomic_write
+from mbrjax.formats.files import atomic_write, file_name_of
 
 if TYPE_CHECKING:
     from mbrjax.formats.lattices import SpeltLattice
@@ -95,10 +94,8 @@ def _also_written(
     from mbrjax.formats.htk.slf_writer import write_slf
 
     for spelt in lattices:
-        name = re.sub(r"[/\\:%\0]", lambda found: f"%{ord(found[0]):02X}", spelt.id)  # an id is not a path
-        path = folder / f"{name}.slf"
         write_slf(
-            path,
+            folder / f"{file_name_of(spelt.id)}.slf",
             spelt.id,
             spelt.lattice,
             spelt.words,

@@ -13,6 +13,7 @@ from mbrjax.cli.options import add_settings
 from mbrjax.cli.process import printable
 from mbrjax.errors import InputError
 from mbrjax.formats.files import atomic_write
+from mbrjax.limits import MAX_NGRAM_ORDER
 from mbrjax.recipes.config import load_section
 
 if TYPE_CHECKING:
@@ -174,14 +175,13 @@ def _sentences(args: argparse.Namespace, path: Path | None) -> list[list[str]]:
 
 
 def _count(args: argparse.Namespace, order: int) -> "Counts":
-    from mbrjax.formats.arpa import MAX_ORDER
     from mbrjax.language.kneser_ney import count_ngrams
     from mbrjax.recipes.language_models import count_lattices, read_sentences
     from mbrjax.recipes.lattice_tools import Hypotheses
 
     settings = load_section("counts", vars(args))
-    if order > MAX_ORDER:
-        raise InputError(f"--order must be {MAX_ORDER} at most")
+    if order > MAX_NGRAM_ORDER:
+        raise InputError(f"--order must be {MAX_NGRAM_ORDER} at most")
     counts = count_ngrams(chain(*(read_sentences(path, has_ids=args.ids) for path in args.files)), order)
     if args.lattices:
         lattices, show = read_given_lattices(args)

@@ -48,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 process.exit_at_once_on_interrupt()
                 process.collect_garbage_seldom()
                 process.use_one_blas_thread()
+                process.ignore_abandoned_writes()
                 stack.enter_context(process.compilation_caches())
                 if isinstance(sys.stdout, io.TextIOWrapper):
                     sys.stdout.reconfigure(errors="backslashreplace")

@@ -4,6 +4,7 @@ import atexit
 import gc
 import logging
 import os
+import re
 import signal
 import sys
 import tempfile
@@ -13,11 +14,13 @@ from pathlib import Path
 from types import FrameType
 
 INTERRUPTED = 130
+# With those that break a line or reverse its direction. Joiners and direction marks are parts of words.
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 def printable(text: str) -> str:
     """Escape control characters, so that an id or a word cannot drive the terminal."""
-    return "".join(char if char >= "\xa0" or char.isprintable() else ascii(char)[1:-1] for char in text)
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 class _Handler(logging.Handler):
@@ -77,6 +80,16 @@ def collect_garbage_seldom() -> None:
     """Spare the collector from walking JAX's and numba's modules during their import, and again at exit."""
     gc.set_threshold(100_000, 50, 100)
     atexit.register(gc.freeze)
+
+
+def ignore_abandoned_writes() -> None:
+    """After one of a checkpoint's writes fails, TensorStore reports the others to a loop that has closed."""
+
+    def report(fault: "sys.UnraisableHookArgs") -> None:
+        if str(fault.exc_value) != "Event loop is closed":
+            sys.__unraisablehook__(fault)
+
+    sys.unraisablehook = report
 
 
 def exit_at_once_on_interrupt() -> None:

@@ -49,5 +49,5 @@ def run(args: argparse.Namespace) -> None:
 
 
 def print_results(results: dict[str, Any], out: Path) -> None:
-    print(f"\n{format_summary(results)}")
+    print("", *map(printable, format_summary(results).split("\n")), sep="\n")
     print(printable(f"The models, results.json and report.html are in {out}"))

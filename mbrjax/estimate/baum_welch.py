@@ -12,7 +12,6 @@ from mbrjax.acoustic.statistics import Statistics
 from mbrjax.arrays import LOG_ZERO
 from mbrjax.estimate.ml import ml_update
 
-MAX_CELLS = 200_000_000  # frames × HMMs × steps of one utterance, at eight bytes each
 NEGLIGIBLE = 1e-5  # of a Gaussian's count
 
 

@@ -14,10 +14,10 @@ from mbrjax.formats.files import PathLike, atomic_write
 from mbrjax.formats.text import read_text
 from mbrjax.language.ngram import NgramModel, Ngrams, from_trie, to_trie
 from mbrjax.language.spelling import END_NAMES, START_NAMES, find_name
+from mbrjax.limits import MAX_NGRAM_ORDER
 
 logger = logging.getLogger(__name__)
 
-MAX_ORDER = 32
 ARPA_ZERO = -99.0  # how the format writes log₁₀ 0
 _LN_10 = np.log(10.0)
 _CHUNK_CHARACTERS = 1 << 20
@@ -62,8 +62,8 @@ def _find_sections(text: str, path: PathLike) -> tuple[slice, list[slice]]:
     if "end\\" not in names[first:]:
         raise InputError(f"{path}: has no \\end\\ line, so the language model is truncated")
     headings = headings[first : names.index("end\\", first) + 1]
-    if not 1 <= len(headings) - 2 <= MAX_ORDER:
-        raise InputError(f"{path}: has {len(headings) - 2} n-gram sections, not 1 to {MAX_ORDER}")
+    if not 1 <= len(headings) - 2 <= MAX_NGRAM_ORDER:
+        raise InputError(f"{path}: has {len(headings) - 2} n-gram sections, not 1 to {MAX_NGRAM_ORDER}")
     for n, match in enumerate(headings[1:-1], 1):
         if int(match[2]) != n:
             raise InputError(f"{path}, line {_line_at(text, match.start())}: expected \\{n}-grams: here")

@@ -15,6 +15,7 @@ import soundfile
 from jaxtyping import Float
 
 from mbrjax.errors import InputError
+from mbrjax.limits import MAX_UTTERANCE_SAMPLES, MAX_UTTERANCE_SECONDS
 
 FULL_SCALE = 32768  # Kaldi and HTK both work on the scale of 16-bit integers
 MAX_OVERSHOOT_SECONDS = 0.5  # how far a segment may outlast its recording, as in Kaldi
@@ -49,7 +50,7 @@ def audio_info(source: AudioSource | Path | str) -> tuple[int, float]:
     source = _as_source(source)
     with _open(source) as sound:
         first, last = _extent(sound, source)
-        count = len(_read_mono(sound, source)) if sound.frames == _UNKNOWN_FRAMES else last - first
+        count = sum(map(len, _blocks(sound, source))) if sound.frames == _UNKNOWN_FRAMES else last - first
         return sound.samplerate, count / sound.samplerate
 
 
@@ -57,7 +58,7 @@ def read_audio(source: AudioSource | Path | str, sample_rate: int) -> Float[np.n
     """Return mono float32 samples at `sample_rate`, on the scale of 16-bit integers."""
     source = _as_source(source)
     with _open(source) as sound:
-        samples, rate = _read_mono(sound, source), sound.samplerate
+        samples, rate = _read_utterance(sound, source), sound.samplerate
     # The bound lets through floats that are already on the integers' scale; their squares still fit.
     if not np.abs(samples).max() <= 2 * FULL_SCALE:
         raise InputError(f"{source}: the audio holds samples that are NaN, infinite or far beyond full scale")
@@ -145,18 +146,32 @@ def _extent(sound: soundfile.SoundFile, source: AudioSource) -> tuple[int, int]:
     raise InputError(f"{source}: {source.start:g} to {end:g} s is not a segment of its {seconds:.2f} s")
 
 
-def _read_mono(sound: soundfile.SoundFile, source: AudioSource) -> Float[np.ndarray, " samples"]:
-    position, last = _extent(sound, source)
-    if position:
-        sound.seek(position)
-    blocks: list[np.ndarray] = []
+def check_length(source: AudioSource, rate: int, seconds: float) -> None:
+    """Refuse more than one utterance may hold. Silence compresses so well that a small file can."""
+    if seconds > (most := min(MAX_UTTERANCE_SECONDS, MAX_UTTERANCE_SAMPLES // rate)):
+        raise InputError(f"{source}: the audio is too long; cut it into segments of at most {most} s")
+
+
+def _read_utterance(sound: soundfile.SoundFile, source: AudioSource) -> Float[np.ndarray, " samples"]:
+    (first, last), rate = _extent(sound, source), sound.samplerate
+    if last != _UNKNOWN_FRAMES:
+        check_length(source, rate, (last - first) / rate)
+    blocks = []
+    for block in _blocks(sound, source):
+        blocks.append(block)
+        check_length(source, rate, sum(map(len, blocks)) / rate)
+    return np.concatenate(blocks)
+
+
+def _blocks(sound: soundfile.SoundFile, source: AudioSource) -> Iterator[Float[np.ndarray, " samples"]]:
+    first, last = _extent(sound, source)
+    position = sound.seek(first) if first else 0
     while position < last:
         block = sound.read(min(last - position, _BLOCK_SAMPLES // sound.channels), "float32", always_2d=True)
         if len(block) == 0:
-            if sound.frames == _UNKNOWN_FRAMES and blocks:
+            if sound.frames == _UNKNOWN_FRAMES and position > first:
                 break
             raise InputError(f"{source}: the file is truncated after {position / sound.samplerate:.2f} s")
         mix = source.channel is None and sound.channels > 1
-        blocks.append(block.mean(axis=1) if mix else block[:, source.channel or 0])
+        yield block.mean(axis=1) if mix else block[:, source.channel or 0]
         position += len(block)
-    return np.concatenate(blocks)

@@ -23,4 +23,10 @@ def open_features(source: str) -> Mapping[str, np.ndarray]:
         return Table(source, Reader.matrix)
     if toolkit == HTK:
         return ViewedMapping(find_features(Path(source)), lambda _, segment: segment.read().values)
-    return Archive(Path(source), "features", np.ndarray)
+
+    def matrix(name: str, values: object) -> np.ndarray:
+        if not (isinstance(values, np.ndarray) and values.ndim == 2 and values.dtype.kind == "f"):
+            raise InputError(f"{source}: entry {name!r} is not a matrix of features")
+        return values
+
+    return ViewedMapping(Archive(Path(source), "features", np.ndarray), matrix)

@@ -8,21 +8,23 @@ import re
 import secrets
 import shutil
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 from mbrjax.errors import InputError
+from mbrjax.limits import ALWAYS_GUNZIPPED_BYTES, MAX_GUNZIPPED_BYTES, MAX_GZIP_RATIO
 
 PathLike = str | os.PathLike[str]
 
 GZIP_MAGIC = b"\x1f\x8b\x08"
-MAX_GUNZIPPED_BYTES = 4 << 30
-MAX_GZIP_RATIO = 200  # real files reach about 20, and deflate's limit is 1,000
-_ALWAYS_ALLOWED_BYTES = 64 << 20
 _MAX_NAME_BYTES = 200
 _CHUNK_BYTES = 1 << 22
+_SIBLING = re.compile(r"\.(.+)\.[0-9a-f]{8}\.(partial|previous)")
+_UNSAFE_IN_NAME = re.compile(  # with the first letter of a name that Windows keeps for a device
+    r'^[.-]|[\x00-\x1f\x7f-\x9f/\\:*?"<>|%]|^(?=(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|\Z)).', re.IGNORECASE
+)
 
 
 @contextmanager
@@ -42,7 +44,7 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def _gunzip(data: bytes, path: PathLike) -> bytes:
-    limit = min(MAX_GUNZIPPED_BYTES, max(_ALWAYS_ALLOWED_BYTES, MAX_GZIP_RATIO * len(data)))
+    limit = min(MAX_GUNZIPPED_BYTES, max(ALWAYS_GUNZIPPED_BYTES, MAX_GZIP_RATIO * len(data)))
     content = io.BytesIO()
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
@@ -59,10 +61,10 @@ def _gunzip(data: bytes, path: PathLike) -> bytes:
 
 def file_name_of(utterance_id: str) -> str:
     """Return a name for an utterance's own file, which no id can turn into a path or a hidden file."""
-    name = re.sub(r'^[.-]|[\x00-\x1f\x7f/\\:*?"<>|%]', lambda match: f"%{ord(match[0]):02X}", utterance_id)
+    name = _UNSAFE_IN_NAME.sub(lambda match: f"%{ord(match[0]):02X}", utterance_id)
     if 0 < len(encoded := name.encode(errors="replace")) <= _MAX_NAME_BYTES:
         return name
-    return f"{encoded[:_MAX_NAME_BYTES].decode(errors='ignore')}-{hashlib.sha256(encoded).hexdigest()[:16]}"
+    return f"{encoded[:_MAX_NAME_BYTES].decode(errors='ignore')}_{hashlib.sha256(encoded).hexdigest()[:16]}"
 
 
 def _sibling(path: Path, purpose: str) -> Path:
@@ -105,16 +107,60 @@ def _replacement(target: Path) -> Iterator[io.BufferedWriter]:
 def atomic_directory(path: PathLike) -> Iterator[Path]:
     """Yield an empty folder that replaces `path` once it is filled. The caller must own what was there."""
     target = Path(path).resolve()
-    partial, previous = _sibling(target, "partial"), _sibling(target, "previous")
-    with file_errors(path, "write"):
-        partial.mkdir(parents=True)
-        try:
-            yield partial
-            if target.is_dir():
-                target.rename(previous)
-            partial.rename(target)
-        finally:
-            if previous.exists() and not target.exists():
-                previous.rename(target)
-            shutil.rmtree(partial, ignore_errors=True)
-            shutil.rmtree(previous, ignore_errors=True)
+    with file_errors(path, "write"), _scratch_beside(target) as partial:
+        yield partial
+        _swap_in(partial, target)
+
+
+@contextmanager
+def atomic_entries(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
+    """Yield an empty folder whose entries move into `folder` once all are whole, and the `stale` ones go.
+
+    So a full disk cannot leave a new model beside the results of an old one.
+    """
+    with file_errors(folder, "write"), _scratch_beside(folder / "new") as partial:
+        yield partial
+        names = sorted(entry.name for entry in partial.iterdir())
+        for name in names:
+            _swap_in(partial / name, folder / name)
+        for name in set(stale).difference(names):
+            _remove(folder / name)
+
+
+def clear_leftovers(folder: Path) -> None:
+    """Remove what a killed process left half written, and put back what it had only moved aside."""
+    for path in list(folder.iterdir()):
+        if match := _SIBLING.fullmatch(path.name):
+            if match[2] == "previous" and not (folder / match[1]).exists():
+                path.rename(folder / match[1])
+            _remove(path)
+
+
+@contextmanager
+def _scratch_beside(target: Path) -> Iterator[Path]:
+    partial = _sibling(target, "partial")
+    partial.mkdir(parents=True)
+    try:
+        yield partial
+    finally:
+        _remove(partial)
+
+
+def _swap_in(new: Path, target: Path) -> None:
+    """No system renames a folder over a full one, so that is first moved aside."""
+    previous = _sibling(target, "previous")
+    try:
+        if new.is_dir() and target.is_dir():
+            target.rename(previous)
+        new.replace(target)
+    finally:
+        if previous.exists() and not target.exists():
+            previous.rename(target)
+        _remove(previous)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)

@@ -9,13 +9,14 @@ import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from mbrjax.errors import InputError
-from mbrjax.formats.files import atomic_write
+from mbrjax.formats.files import atomic_write, file_errors
 from mbrjax.formats.native_record import LENGTH, decode_record, encode_record
 
 Value = TypeVar("Value")
@@ -34,7 +35,7 @@ def check_version(path: Path, kind: str, version: int) -> None:
 
 def archive_kind(path: Path) -> str | None:
     """Return what one of our archives holds, or None for any other file."""
-    with path.open("rb") as file:
+    with file_errors(path), path.open("rb") as file:
         match = FIRST_LINE.match(file.read(64))
     if match is None:
         return None
@@ -57,18 +58,21 @@ class Archive(Mapping[str, Value]):
             (start,) = LENGTH.unpack(file.read())
             file.seek(min(start, self.num_bytes))
             index = json.loads(file.read()[: -LENGTH.size])
-            self._index = {key: (offset, size, checksum) for key, offset, size, checksum in index}
+            self._index = {str(key): (offset, size, checksum) for key, offset, size, checksum in index}
             if not all(0 <= offset <= offset + size <= start for offset, size, _ in self._index.values()):
                 raise ValueError("a record lies outside the file")
 
     def __getitem__(self, key: str) -> Value:
         offset, size, checksum = self._index[key]
-        with self.path.open("rb") as file, self._damage(f"entry {key!r}"):
+        with file_errors(self.path), self.path.open("rb") as file, self._damage(f"entry {key!r}"):
             file.seek(offset)
             data = np.empty(size, np.uint8)
             if file.readinto(data.data) != size or zlib.crc32(data.data) != checksum:
                 raise ValueError("wrong checksum")
-            return decode_record(data, self._value_type)
+            value = decode_record(data, self._value_type)
+            if is_dataclass(self._value_type) and type(value) is not self._value_type:
+                raise TypeError("another type")
+            return value
 
     def __contains__(self, key: object) -> bool:
         return key in self._index
@@ -83,7 +87,9 @@ class Archive(Mapping[str, Value]):
     def _damage(self, place: str) -> Iterator[None]:
         try:
             yield
-        except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        except InputError as error:
+            raise InputError(f"{self.path}: cannot read {place}: {error}") from None
+        except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as error:
             raise InputError(f"{self.path}: cannot read {place}: the file is truncated or damaged") from error
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import re
 import struct
 import types
 import typing
@@ -11,6 +12,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+
+from mbrjax.errors import InputError
+from mbrjax.formats.native_checks import check_stored
 
 ALIGNMENT = 16
 LENGTH = struct.Struct("<Q")
@@ -51,7 +55,14 @@ def unflatten(outline: Any, arrays: Sequence[np.ndarray], hint: Any) -> Any:
     fields = outline["fields"].items()
     if field_hints is None:
         return {name: unflatten(item, arrays, arguments[-1] if arguments else Any) for name, item in fields}
-    return origin(**{name: unflatten(item, arrays, field_hints[name]) for name, item in fields})
+    if unknown := outline["fields"].keys() - field_hints.keys():
+        raise InputError(
+            f"its {origin.__name__} has {min(unknown)!r}, which is from a later mbrjax. Upgrade."
+        )
+    # A field that the file lacks takes its default, so older files keep opening.
+    value = origin(**{name: unflatten(item, arrays, field_hints[name]) for name, item in fields})
+    check_stored(value)
+    return value
 
 
 @cache
@@ -80,10 +91,9 @@ def decode_record(data: np.ndarray, hint: Any) -> Any:
     header = json.loads(data[LENGTH.size : end].tobytes())
     arrays = []
     for code, shape in header["arrays"]:
-        dtype = np.dtype(code)
-        if dtype.kind not in "biuf":
+        if not re.fullmatch(r"[<|][biuf][1248]", code):
             raise ValueError(f"arrays of type {code!r} are not allowed")
-        start = end + -end % ALIGNMENT
+        dtype, start = np.dtype(code), end + -end % ALIGNMENT
         end = start + math.prod(shape) * dtype.itemsize
         arrays.append(data[start:end].view(dtype).reshape(shape))
     return unflatten(header["value"], arrays, hint)

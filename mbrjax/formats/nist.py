@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from mbrjax.errors import InputError
 from mbrjax.formats.files import PathLike
 from mbrjax.formats.text import read_lines
+from mbrjax.limits import MAX_NESTED_ALTERNATIVES
 from mbrjax.scoring.transcripts import NULL_WORD, Token, Words
 
 COMMENT = ";;"
-MAX_NESTING = 20
 
 _OUTER_TOKEN = re.compile(r"\{|\S+")
 _INNER_TOKEN = re.compile(r"[{/}]|(?:\\\S|[^\s{/}])+")  # only between braces does a slash part words
@@ -56,8 +56,8 @@ def parse_words(text: str, where: str) -> Words:
         token, position = found[0], found.end()
         if token == "{":
             open_braces.append([[]])
-            if len(open_braces) > MAX_NESTING:
-                raise InputError(f"{where}: alternatives are nested more than {MAX_NESTING} deep")
+            if len(open_braces) > MAX_NESTED_ALTERNATIVES:
+                raise InputError(f"{where}: alternatives are nested more than {MAX_NESTED_ALTERNATIVES} deep")
         elif token == "/" and len(open_braces) > 1:
             open_braces[-1].append([])
         elif token == "}":

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
 from mbrjax.errors import InputError
+from mbrjax.limits import MAX_UTTERANCE_FRAMES
 
 if TYPE_CHECKING:  # the command line builds its flags from this module, and must not wait for JAX
     import numpy as np
@@ -23,6 +24,12 @@ class UnusableUtterance(InputError):
     def __init__(self, reason: str, detail: str = "") -> None:
         super().__init__(detail or reason)
         self.reason = reason
+
+
+def check_frames(count: int, name: str) -> None:
+    if count > MAX_UTTERANCE_FRAMES:
+        detail = f"{name} has {count:,} frames; cut it into segments of at most {MAX_UTTERANCE_FRAMES:,}"
+        raise UnusableUtterance("utterance too long", detail)
 
 
 class ViewedMapping(Mapping[str, Any]):

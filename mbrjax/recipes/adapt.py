@@ -1,6 +1,5 @@
 """Adapt any toolkit's model to given speech, and write the transforms in our format and in the toolkit's."""
 
-import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +14,7 @@ from mbrjax.features.transforms import Moments
 from mbrjax.formats.audio import AudioSource
 from mbrjax.formats.corpora.utterance import Findings, Utterance
 from mbrjax.formats.detect import model_file
-from mbrjax.formats.files import atomic_directory, file_name_of
+from mbrjax.formats.files import atomic_entries, file_name_of
 from mbrjax.formats.htk.system import HtkSystem
 from mbrjax.formats.htk.transform_writer import write_transforms
 from mbrjax.formats.kaldi.system import KaldiSystem
@@ -29,7 +28,7 @@ from mbrjax.recipes.config import Config
 from mbrjax.recipes.corpus import load_utterances, reference_words, word_ids
 from mbrjax.recipes.corpus_words import spell
 from mbrjax.recipes.progress import track
-from mbrjax.recipes.recogniser import MANIFEST, save_recogniser
+from mbrjax.recipes.recogniser import RECOGNISER_FILES, save_recogniser
 from mbrjax.recipes.recognition import Recognition
 from mbrjax.recipes.results import HYPOTHESES, stage_results
 from mbrjax.recipes.run import write_words
@@ -50,7 +49,8 @@ from mbrjax.search.decoder import Decoder
 from mbrjax.settings.adapt import AdaptSettings
 
 FMLLR, XFORMS, MODELS = "trans.1", "xforms", "models"
-OUTPUTS = (TRANSFORMS, ADAPTATION, FMLLR, XFORMS, MODELS, MANIFEST, HYPOTHESES, "results.json", "stages")
+OPTIONAL = (FMLLR, XFORMS, MODELS, HYPOTHESES, *RECOGNISER_FILES)  # which an earlier run may have left
+OUTPUTS = (TRANSFORMS, ADAPTATION, *OPTIONAL, "results.json", "stages")
 
 
 @dataclass(frozen=True)
@@ -116,14 +116,15 @@ def adapt_model(
             "adaptation": describe_speakers(transforms),
             "supervised": len(transcripts) * (not is_ideal),
         }
-        _clear(out)
-        save_adaptation(out, Adaptation(settings, speakers_of(heard), moments, adapter.first_gmm), transforms)
-        _export(system, transforms, settings, out, request.write_models)
-        if not is_supervised:
-            results |= _recognise(adapter, stages, recordings, transforms, heard, out)
-        results |= stage_results(stages)
-        results["skipped"] |= {reason: len(names) for reason, names in speech.skipped.items()}
-        write_json(out / "results.json", results)
+        stored = Adaptation(settings, speakers_of(heard), moments, adapter.first_gmm)
+        with atomic_entries(out, stale=OPTIONAL) as new:
+            save_adaptation(new, stored, transforms)
+            _export(system, transforms, settings, new, request.write_models)
+            if not is_supervised:
+                results |= _recognise(adapter, stages, recordings, transforms, heard, new)
+            results |= stage_results(stages)
+            results["skipped"] |= {reason: len(names) for reason, names in speech.skipped.items()}
+            write_json(new / "results.json", results)
     return results
 
 
@@ -188,15 +189,6 @@ def _transcripts(
     return transcripts
 
 
-def _clear(out: Path) -> None:
-    """Remove what an earlier run with other settings wrote, and this one may not."""
-    for name in FMLLR, HYPOTHESES, MANIFEST:
-        (out / name).unlink(missing_ok=True)
-    for name in XFORMS, MODELS:
-        if (out / name).is_dir():
-            shutil.rmtree(out / name)
-
-
 def _export(
     system: System,
     transforms: Mapping[str, SpeakerTransform],
@@ -211,15 +203,11 @@ def _export(
     if isinstance(system, KaldiSystem) and settings.is_constrained:
         write_fmllr(out / FMLLR, transforms, gmm.dim)
     if isinstance(system, HtkSystem) and (is_regression or settings.is_constrained):
-        with atomic_directory(out / XFORMS) as folder:
-            write_transforms(
-                folder, transforms, system.htk, means=is_regression, features=settings.is_constrained
-            )
+        parts = {"means": is_regression, "features": settings.is_constrained}
+        write_transforms(out / XFORMS, transforms, system.htk, **parts)
     if models:
-        with atomic_directory(out / MODELS) as folder:
-            for speaker, transform in transforms.items():
-                (folder / file_name_of(speaker)).mkdir()
-                system.save(transform.adapt_gmm(gmm), folder / file_name_of(speaker))
+        for speaker, transform in transforms.items():
+            system.save(transform.adapt_gmm(gmm), out / MODELS / file_name_of(speaker))
 
 
 def _recognise(

@@ -11,10 +11,10 @@ from mbrjax.formats.audio import AudioSource, audio_info, read_audio
 from mbrjax.formats.corpora.utterance import Findings, Utterance
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.spelling import listing
+from mbrjax.limits import MAX_UTTERANCE_SECONDS
 from mbrjax.parallel import thread_map
 
 MAX_UNKNOWN_SHARE = 0.5  # of the training transcripts' words
-MAX_UTTERANCE_SECONDS = 1800.0
 MIN_PHONE_SECONDS = 0.03  # three states of one frame each
 SILENT_RANGE = 2.0  # between the extreme samples, on the scale of 16-bit integers: dither and no more
 _FIRST_LOOK_SECONDS = 0.1

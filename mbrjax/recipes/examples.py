@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mbrjax.errors import InputError
-from mbrjax.formats.system import System, UnusableUtterance
+from mbrjax.formats.system import System, UnusableUtterance, check_frames
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.oracle import oracle_path
 from mbrjax.recipes.hosts import ALONE, Hosts
@@ -98,6 +98,7 @@ class ExampleReader:
             frames = np.asarray(features[name], np.float32)
         if not frames.size:
             raise UnusableUtterance("no features", "its matrix is empty")
+        check_frames(len(frames), "it")
         if frames.shape[1] != dim:
             detail = f"the features have dimension {frames.shape[1]} and the model {dim}"
             raise UnusableUtterance("wrong feature dimension", detail)

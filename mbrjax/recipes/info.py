@@ -33,6 +33,7 @@ from mbrjax.formats.transcripts import read_transcripts
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
 from mbrjax.lattice.lattice import Lattice
+from mbrjax.limits import MAX_UTTERANCE_SECONDS
 
 Facts = dict[str, Any]
 
@@ -172,8 +173,9 @@ def _transcripts(name: str, format_name: str) -> Facts:
 
 
 def _audio(name: str, format_name: str) -> Facts:
-    rate, _ = audio_info(name)
-    samples = len(read_audio(name, rate))
+    rate, seconds = audio_info(name)
+    is_read = seconds <= MAX_UTTERANCE_SECONDS  # or else its header is taken on trust
+    samples = len(read_audio(name, rate)) if is_read else round(seconds * rate)
     return {"sample_rate": rate, "samples": samples, "seconds": round(samples / rate, 3)}
 
 

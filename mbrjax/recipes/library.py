@@ -18,7 +18,7 @@ from mbrjax.formats.audio import AudioSource
 from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.detect import model_file
 from mbrjax.formats.files import PathLike
-from mbrjax.formats.native import Archive
+from mbrjax.formats.native import Archive, check_version
 from mbrjax.formats.system import SystemFiles
 from mbrjax.formats.text import read_text
 from mbrjax.lattice.lattice import Lattice
@@ -134,7 +134,9 @@ def read_run(folder: PathLike) -> Iterator[Example]:
     """Yield the examples on which `mbrjax run` trained its `mbr` model. They suit its `ml` model too."""
     results = Path(folder) / "results.json"
     try:
-        stages = json.loads(read_text(results))["examples"]
+        stored = json.loads(read_text(results))
+        stages = stored["examples"]
+        check_version(results, "results", stored.get("version", 1))
         feature_file = Path(folder) / "stages" / stages["features"] / "features.mbrjax"
         lattice_files = [Path(folder) / "stages" / key / "lattices.mbrjax" for key in stages["lattices"]]
     except (json.JSONDecodeError, KeyError, TypeError):

@@ -20,16 +20,18 @@ from mbrjax.formats.native import read_value, write_value
 from mbrjax.recipes.checkpoint import Checkpoints
 from mbrjax.recipes.hosts import Hosts
 from mbrjax.recipes.plans import Plans, sum_statistics
-from mbrjax.recipes.stages import Skipped, Stage, Stages, fingerprint
+from mbrjax.recipes.stages import Skipped, Stage, Stages, check_skipped, fingerprint
 from mbrjax.risk.accumulate import MbrStatistics
 from mbrjax.risk.batch import Example
 from mbrjax.risk.weighting import weigh_levels
 from mbrjax.settings.mbr import PLAN_SETTINGS, MbrSettings
+from mbrjax.settings.recipe import DataSettings
 
 __all__ = ["ROUNDING", "MbrState", "MbrTraining", "sum_statistics"]
 
 DAMPINGS = (1.0, 2.0, 4.0, 16.0, 64.0)  # factors of D, tried in turn while an update raises the risk
 ROUNDING = 1e-6  # a smaller relative rise is no rise
+TOTALS_DISAGREE = "forward and backward totals disagree"
 WEIGHING_SAMPLE = 500  # utterances on which levels are compared
 
 logger = logging.getLogger(__name__)
@@ -43,6 +45,7 @@ class MbrState:
     risk: tuple[float, ...]
     seconds: float = 0.0
     cpu_seconds: float = 0.0
+    failures: int = 0  # utterances whose forward and backward totals disagree
 
     @property
     def iteration(self) -> int:
@@ -67,7 +70,9 @@ class MbrTraining:
         inputs: object,
         *,
         share: Callable[[Skipped, Hosts], Iterable[Example]] | None = None,
+        max_skipped: float = DataSettings.max_skipped,
     ) -> None:
+        self._max_skipped = max_skipped
         self._stages, self._model, hosts = stages, model, stages.hosts
         planned = [getattr(settings, name) for name in PLAN_SETTINGS], settings.error_scale is None
 
@@ -107,16 +112,22 @@ class MbrTraining:
             state, stats = self._update(state) if state else self._start()
             seconds = state.seconds + time.perf_counter() - wall
             cpu_seconds = state.cpu_seconds + sum(hosts.gather(time.process_time() - cpu, float))
-            state = replace(state, seconds=seconds, cpu_seconds=cpu_seconds)
+            state = replace(state, seconds=seconds, cpu_seconds=cpu_seconds, failures=int(stats.failures))
             if hosts.is_first:
                 self._checkpoints.save(state.iteration, state)
             self._newest = state, stats
             logger.info("%s iteration %d: risk %.6f", self.name, state.iteration, state.risk[-1])
         self._stages.account(self._stage.key, f"{self.name} training", state.seconds, state.cpu_seconds)
+        if state.failures:
+            self._stages.unnamed[TOTALS_DISAGREE] = state.failures
         return state
 
     def _start(self) -> tuple[MbrState, MbrStatistics]:
         stats = self._pass(self._model.gmm)
+        if stats.failures:
+            own = sum(batch.summary().utterances for batch in self._plans.batches())
+            total = sum(self._stages.hosts.gather(own, int))
+            check_skipped({TOTALS_DISAGREE: range(int(stats.failures))}, total, self._max_skipped)
         if not _is_finite(stats):
             raise InputError(
                 "the statistics are not finite: the model, features or lattices hold extreme values"
@@ -155,7 +166,7 @@ class MbrTraining:
     def _pass(self, gmm: Gmm) -> MbrStatistics:
         stats = self._plans.statistics(gmm, self.settings)
         if stats.failures:
-            logger.warning("%d utterances are left out: forward and backward totals disagree", stats.failures)
+            logger.warning("%d utterances are left out: %s", stats.failures, TOTALS_DISAGREE)
         return stats
 
 

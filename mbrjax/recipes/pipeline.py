@@ -175,7 +175,15 @@ class Pipeline:
                     )
 
         inputs = speech.features_key, [stage.key for stage in lattices]
-        return MbrTraining(self.stages, trained.model, examples, settings, inputs, share=examples)
+        return MbrTraining(
+            self.stages,
+            trained.model,
+            examples,
+            settings,
+            inputs,
+            share=examples,
+            max_skipped=self.data.max_skipped,
+        )
 
     def fd(self, trained: Trained, speech: Speech, settings: MbrSettings, fd: FdSettings) -> FdTraining:
         """Return the frame discrimination of this model, on its own alignments."""

@@ -23,6 +23,11 @@ from mbrjax.settings.search import SearchSettings
 from mbrjax.settings.transforms import TransformSettings
 
 MANIFEST, FIRST_PASS = "recogniser.json", "first_pass.mbrjax"
+RECOGNISER_FILES = (
+    MANIFEST,
+    FIRST_PASS,
+    *(f"{kind}.mbrjax" for kind in ("front_end", "acoustic", "lexicon", "lm")),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +110,7 @@ def load_recogniser(folder: PathLike) -> Recogniser:
         search = TypeAdapter(SearchSettings).validate_python(manifest["search"])
     except InputError:
         raise
-    except (ValueError, TypeError, KeyError) as error:
+    except (ValueError, TypeError, KeyError, RecursionError) as error:
         raise InputError(
             f"{folder / MANIFEST}: needs a version and valid search settings, in JSON"
         ) from error

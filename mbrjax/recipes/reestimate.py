@@ -11,7 +11,6 @@ from mbrjax.acoustic.pairs import accumulate_frames, plan_frames
 from mbrjax.acoustic.statistics import Statistics
 from mbrjax.errors import InputError
 from mbrjax.estimate.baum_welch import (
-    MAX_CELLS,
     Occupancy,
     chain_occupancy,
     update_gaussians,
@@ -21,6 +20,7 @@ from mbrjax.formats.htk.macros import VARIANCE_FLOOR, ModelSet, Numbers
 from mbrjax.formats.htk.mlf import Label
 from mbrjax.formats.htk.model import HtkModel
 from mbrjax.formats.system import UnusableUtterance
+from mbrjax.limits import MAX_TRELLIS_CELLS
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.progress import track
 
@@ -91,7 +91,7 @@ class Reestimation:
             raise UnusableUtterance("no labels")
         if not np.isfinite(values).all():
             raise UnusableUtterance("features not finite")
-        if len(values) * len(labels) * acoustic.hmms.log_transitions.shape[1] > MAX_CELLS:
+        if len(values) * len(labels) * acoustic.hmms.log_transitions.shape[1] > MAX_TRELLIS_CELLS:
             raise UnusableUtterance("too long")
         chain = np.array([self.model.phone_and_hmm(label.name)[1] for label in labels])
         if (occupancy := chain_occupancy(acoustic.hmms, chain, score_frames(acoustic.gmm, values))) is None:

@@ -2,12 +2,14 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from typing import Any
 
+from mbrjax.formats.native import FORMAT_VERSION
 from mbrjax.recipes.corpus import Utterance
 from mbrjax.recipes.stages import Stages
 from mbrjax.scoring.significance import paired_interval
-from mbrjax.scoring.wer import ErrorCounts, aligned_words, count_errors
+from mbrjax.scoring.wer import ErrorCounts, aligned_words, count_errors, trades_for_deletions
 
 Words = Mapping[str, Sequence[str]]  # by utterance id
 HYPOTHESES = "hyp.txt"
@@ -37,10 +39,24 @@ def score_systems(
     return results
 
 
+def deletion_notes(systems: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Say so if MBR training has traded errors for deletions. Only tuning can stop that in time."""
+    if not {"ml", "mbr"} <= systems.keys():
+        return []
+    names = [field.name for field in fields(ErrorCounts)]
+    ml, mbr = (ErrorCounts(*(systems[system][name] for name in names)) for system in ("ml", "mbr"))
+    note = (
+        f"MBR training traded errors for deletions, which rose from {ml.deletions} to {mbr.deletions}. "
+        "Lower mbr.iterations or search.word_penalty, or leave them to be tuned."
+    )
+    return [note] if trades_for_deletions(ml, mbr) else []
+
+
 def stage_results(stages: Stages) -> dict[str, Any]:
-    """Return the keys `skipped`, `seconds` and `cpu_seconds`."""
-    skipped = {reason: len(ids) for reason, ids in stages.skipped().items()}
-    return {"skipped": skipped, "seconds": stages.seconds(), "cpu_seconds": stages.seconds("cpu_seconds")}
+    """Return the keys `version`, `skipped`, `seconds` and `cpu_seconds`."""
+    skipped = {reason: len(ids) for reason, ids in stages.skipped().items()} | stages.unnamed
+    seconds = {clock: stages.seconds(clock) for clock in ("seconds", "cpu_seconds")}
+    return {"version": FORMAT_VERSION, "skipped": skipped} | seconds
 
 
 def _by_speaker(utterances: Sequence[Utterance], errors: Mapping[str, list[ErrorCounts]]) -> dict[str, Any]:

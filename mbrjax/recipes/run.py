@@ -6,9 +6,10 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from mbrjax.errors import InputError
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import typical_speaker
-from mbrjax.formats.files import atomic_directory, atomic_write
+from mbrjax.formats.files import atomic_entries, atomic_write
 from mbrjax.recipes.bottleneck import foreign_bottleneck
 from mbrjax.recipes.config import Config, format_config
 from mbrjax.recipes.corpus import Corpus, reference_words
@@ -18,7 +19,7 @@ from mbrjax.recipes.normalise import normalise, remember
 from mbrjax.recipes.pipeline import Pipeline
 from mbrjax.recipes.recogniser import Recogniser, save_recogniser
 from mbrjax.recipes.report import format_report
-from mbrjax.recipes.results import HYPOTHESES, Words, score_systems, stage_results
+from mbrjax.recipes.results import HYPOTHESES, Words, deletion_notes, score_systems, stage_results
 from mbrjax.recipes.speakers import AdaptedSystem, describe_speakers, make_adapter, save_adaptation
 from mbrjax.recipes.stages import Stages, write_json
 from mbrjax.recipes.training import train_systems
@@ -62,7 +63,7 @@ def run_recipe(
     references = {each.id: reference_words(corpus.lexicon, each.words or ()) for each in corpus.test}
     results = score_systems(corpus.test, references, hypotheses) | outcome.results | stage_results(stages)
     results["skipped"] |= {reason: len(ids) for reason, ids in corpus.skipped.items()}
-    results["notes"] = [*notes, *results["notes"]]
+    results["notes"] = [*notes, *results["notes"], *deletion_notes(results["systems"])]
     if adapted:
         results["adaptation"] = describe_speakers(adapted.transforms)
         results["systems"]["adapted"] |= {"of": name, "oracle": config.adapt.confidence == "ideal"}
@@ -71,18 +72,21 @@ def run_recipe(
         return results
 
     prior = typical_speaker(train.moments.values())  # so that a lone short file is normalised well
-    for name, recogniser in outcome.systems.items():
-        deployed = replace(recogniser.front_end, prior=prior)
-        speakers = adapted if name == "adapted" else None
-        _write_system(out / name, replace(recogniser, front_end=deployed), hypotheses[name], speakers)
-    write_words(out / "ref.txt", references)
-    for name, text in (
-        ("config.toml", format_config(config)),
-        ("report.html", format_report(results, title)),
-    ):
-        with atomic_write(out / name, "w") as file:
-            file.write(text)
-    write_json(out / "results.json", results)
+    with atomic_entries(out) as new:
+        for name, recogniser in outcome.systems.items():
+            deployed = replace(recogniser.front_end, prior=prior)
+            speakers = adapted if name == "adapted" else None
+            _write_system(
+                new / name, out / name, replace(recogniser, front_end=deployed), hypotheses[name], speakers
+            )
+        write_words(new / "ref.txt", references)
+        for name, text in (
+            ("config.toml", format_config(config)),
+            ("report.html", format_report(results, title)),
+        ):
+            with atomic_write(new / name, "w") as file:
+                file.write(text)
+        write_json(new / "results.json", results)
     return results
 
 
@@ -92,16 +96,18 @@ def _describe(recogniser: Recogniser) -> dict[str, Any]:
 
 
 def _write_system(
-    folder: Path, recogniser: Recogniser, hypotheses: Words, adapted: AdaptedSystem | None
+    new: Path, old: Path, recogniser: Recogniser, hypotheses: Words, adapted: AdaptedSystem | None
 ) -> None:
-    """Replace the folder as a whole, with copies of whatever the user has put in it."""
-    with atomic_directory(folder) as new:
-        if folder.is_dir():
-            shutil.copytree(folder, new, symlinks=True, dirs_exist_ok=True)
-        save_recogniser(new, recogniser)
-        if adapted:
-            save_adaptation(new, adapted.adaptation, adapted.transforms)
-        write_words(new / HYPOTHESES, hypotheses)
+    """Make the folder that replaces `old`, with copies of whatever the user has put in that."""
+    if old.is_dir():
+        try:
+            shutil.copytree(old, new, symlinks=True)
+        except shutil.Error as error:  # which lists every file that failed
+            raise InputError(f"{old}: cannot copy it: {error.args[0][0][2]}") from None
+    save_recogniser(new, recogniser)
+    if adapted:
+        save_adaptation(new, adapted.adaptation, adapted.transforms)
+    write_words(new / HYPOTHESES, hypotheses)
 
 
 def write_words(path: Path, table: Words) -> None:

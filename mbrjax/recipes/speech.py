@@ -11,11 +11,11 @@ import numpy as np
 from mbrjax.errors import InputError
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import Moments
-from mbrjax.formats.audio import audio_info
+from mbrjax.formats.audio import audio_info, check_length
 from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.detect import detect
 from mbrjax.formats.lexicon import read_lexicon
-from mbrjax.formats.system import System, SystemFiles, UnusableUtterance
+from mbrjax.formats.system import System, SystemFiles, UnusableUtterance, check_frames
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.vocabulary import complete_lexicon
 from mbrjax.recipes.front_end import extract_features
@@ -65,7 +65,9 @@ class Speech:
         rates = {}
         for utterance in utterances:
             try:
-                rates[utterance.id] = audio_info(utterance.audio)[0]
+                rate, seconds = audio_info(utterance.audio)
+                check_length(utterance.audio, rate, seconds)
+                rates[utterance.id] = rate
             except InputError as error:
                 self.skip(utterance.id, "unreadable audio", error)
         if rates:
@@ -97,6 +99,7 @@ class Speech:
         for name in table:
             try:
                 features = table[name]
+                check_frames(len(features), name)
             except UnusableUtterance as fault:
                 self.skip(name, fault.reason, fault)
                 continue

@@ -3,24 +3,22 @@
 import hashlib
 import json
 import logging
-import os
 import secrets
-import sys
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from mbrjax import __version__
 from mbrjax.errors import InputError
 from mbrjax.formats.files import atomic_write
 from mbrjax.formats.native_record import encode_record
 from mbrjax.recipes.hosts import ALONE, Hosts
+from mbrjax.recipes.ownership import MARKER, claimed
 
-MARKER = ".mbrjax"  # says that the folder is ours, and carries the lock
 RECEIPT = "done.json"
 OUTPUTS = ("seed", "ml", "mbr", "adapted", "stages", "results.json", "report.html", "config.toml", "ref.txt")
 
@@ -65,6 +63,7 @@ class Stages:
     def __init__(self, folder: Path, hosts: Hosts = ALONE) -> None:
         self.folder, self.hosts = folder, hosts
         self._receipts: dict[str, dict[str, Any]] = {}
+        self.unnamed: dict[str, int] = {}  # skipped utterances by reason, where a device only counts them
 
     def place(self, name: str, inputs: Any) -> Stage:
         """Return the folder for these inputs, with whatever an interrupted attempt left in it."""
@@ -125,33 +124,41 @@ class Stages:
 
 
 def _read_receipt(folder: Path) -> dict[str, Any] | None:
-    """Return a finished stage's receipt; or else clear away what a killed run left half written."""
+    """Return a finished stage's receipt, unless it or a file that it lists has been damaged since."""
     try:
-        return json.loads((folder / RECEIPT).read_bytes())
+        receipt = json.loads((folder / RECEIPT).read_bytes())
+        sizes = _file_sizes(folder)
+        damaged = [name for name, size in receipt.get("bytes", {}).items() if sizes.get(name) != size]
+        if not damaged and {"name", "seconds", "cpu_seconds", "skipped"} <= receipt.keys():
+            return receipt
     except FileNotFoundError:
-        pass
-    except ValueError:
-        logger.warning("%s is damaged, so its stage will be done again", folder / RECEIPT)
-    for leftover in folder.glob(".*.partial"):
-        leftover.unlink()
+        return None
+    except (ValueError, AttributeError, RecursionError):
+        damaged = []
+    logger.warning("%s is damaged or lost, so its stage is done again", folder / [*damaged, RECEIPT][0])
+    (folder / RECEIPT).unlink()
     return None
 
 
+def _file_sizes(folder: Path) -> dict[str, int]:
+    return {path.name: path.stat().st_size for path in sorted(folder.glob("*.mbrjax"))}
+
+
 def _finish(stage: Stage, receipt: dict[str, Any]) -> dict[str, Any]:
-    write_json(stage.folder / RECEIPT, receipt)
+    write_json(stage.folder / RECEIPT, receipt | {"bytes": _file_sizes(stage.folder)})
     return receipt
 
 
 def write_json(path: Path, value: Any) -> None:
     with atomic_write(path) as file:
-        file.write(json.dumps(value, indent=2, ensure_ascii=False).encode() + b"\n")
+        file.write(json.dumps(value, indent=2, ensure_ascii=False).encode(errors="backslashreplace") + b"\n")
 
 
 @contextmanager
 def open_output(folder: Path, outputs: tuple[str, ...] = OUTPUTS, hosts: Hosts = ALONE) -> Iterator[Stages]:
     """Lock an output folder for this job. Refuse one in which `outputs` would replace others' files."""
     with ExitStack() as stack:
-        hosts.on_first(lambda: stack.enter_context(_locked(folder, outputs)))
+        hosts.on_first(lambda: stack.enter_context(claimed(folder, outputs)))
         if hosts.count > 1:
             _check_shared(folder, hosts)
         yield Stages(folder / "stages", hosts)
@@ -164,34 +171,3 @@ def _check_shared(folder: Path, hosts: Hosts) -> None:
     hosts.on_first(probe.unlink)
     if not all(is_seen):
         raise InputError(f"{folder}: host {is_seen.index(False)} sees another folder. All must share --out.")
-
-
-@contextmanager
-def _locked(folder: Path, outputs: tuple[str, ...]) -> Iterator[None]:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder}: the output must be a folder, and this is a file")
-    if not (folder / MARKER).exists() and (taken := [name for name in outputs if (folder / name).exists()]):
-        raise InputError(f"{folder}: holds {taken[0]!r}, which mbrjax did not write. Choose another --out.")
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / MARKER).open("ab") as marker:
-        try:
-            _lock(marker)
-        except (BlockingIOError, PermissionError):
-            raise InputError(f"{folder}: another run is using this folder") from None
-        except OSError as error:
-            logger.warning(
-                "%s: cannot lock (%s); run only one job here", folder, os.strerror(error.errno or 0)
-            )
-        yield
-
-
-def _lock(file: IO[bytes]) -> None:
-    """The system drops this lock when the process ends, however it ends."""
-    if sys.platform == "win32":
-        import msvcrt
-
-        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-    else:
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

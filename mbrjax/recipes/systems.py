@@ -59,9 +59,15 @@ class OwnSystem:
         hmms, marks = self.model.hmms, lattice.marks
         if marks is None:
             raise UnusableUtterance("no phone marks", "the lattice has words only")
+        if self.lexicon and lattice.word.max() >= len(self.lexicon.words):
+            raise UnusableUtterance("another word list", f"there is no word {lattice.word.max()}")
         hmm = np.repeat(marks.hmm, np.diff(marks.run_offsets))
         in_range = hmm.max(initial=0) < len(hmms.states) and marks.step.max(initial=0) < hmms.states.shape[1]
-        if not in_range or (hmms.states[hmm, marks.step] != marks.state).any():
+        if (
+            not in_range
+            or marks.phone.max(initial=0) >= len(hmms.phones)
+            or (hmms.states[hmm, marks.step] != marks.state).any()
+        ):
             raise UnusableUtterance(
                 "made with another model", "its states are not those of this model's HMMs"
             )

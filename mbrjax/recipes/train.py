@@ -1,5 +1,6 @@
 """MBR training of a given model on given features, lattices and alignments."""
 
+import filecmp
 import logging
 import re
 import time
@@ -11,6 +12,7 @@ from typing import Any
 
 from mbrjax.errors import InputError
 from mbrjax.formats.detect import KALDI, detect, model_file
+from mbrjax.formats.files import atomic_entries
 from mbrjax.formats.kaldi.tables import locate, table_files
 from mbrjax.formats.system import SystemFiles
 from mbrjax.formats.text import read_lines
@@ -60,12 +62,25 @@ def train_model(
         reader.report(stages.skipped())
         iterations = DEFAULT_ITERATIONS if config.mbr.iterations is None else config.mbr.iterations
         state = training.train(iterations)
-        written = hosts.on_first(lambda: system.save(state.gmm, out).name)
-        results = {"model": written, "risk": list(state.risk), "iterations": iterations}
-        results |= stage_results(stages)
-        if hosts.is_first:
-            write_json(out / "results.json", results)
-    return results
+        results = {"risk": list(state.risk), "iterations": iterations} | stage_results(stages)
+
+        def write() -> str:
+            with atomic_entries(out) as new:
+                name = system.save(state.gmm, new).name
+                _leave_out_copies(new, out, outputs)
+                write_json(new / "results.json", {"model": name} | results)
+            return name
+
+        return {"model": hosts.on_first(write)} | results
+
+
+def _leave_out_copies(new: Path, out: Path, outputs: tuple[str, ...]) -> None:
+    """Kaldi's `tree` and the like go with a model. Those that are in `out` already may be the user's."""
+    for copy in list(new.iterdir()):
+        if copy.name not in outputs and (there := out / copy.name).exists():
+            if not filecmp.cmp(copy, there, shallow=False):
+                logger.warning("%s is left as it is, though it differs from the model's own", there)
+            copy.unlink()
 
 
 def _training(stages: Stages, reader: ExampleReader, config: Config, inputs: object) -> MbrTraining:
@@ -75,7 +90,9 @@ def _training(stages: Stages, reader: ExampleReader, config: Config, inputs: obj
     if config.fd.before:
         first = FdTraining(stages, model, reader.read, config.mbr, config.fd, inputs)
         model = replace(model, gmm=first.train(config.fd.before).gmm)
-    return MbrTraining(stages, model, reader.read, config.mbr, inputs, share=reader.read)
+    return MbrTraining(
+        stages, model, reader.read, config.mbr, inputs, share=reader.read, max_skipped=reader.max_skipped
+    )
 
 
 def _check_kinds(sources: Sources) -> None:

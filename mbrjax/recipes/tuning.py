@@ -16,7 +16,7 @@ from mbrjax.lattice.paths import arc_scores, best_arcs
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.corpus import Utterance, printed_words, reference_words
 from mbrjax.scoring.significance import paired_interval
-from mbrjax.scoring.wer import ErrorCounts, count_errors
+from mbrjax.scoring.wer import ErrorCounts, count_errors, trades_for_deletions
 from mbrjax.settings.recipe import TuningSettings
 from mbrjax.settings.search import SearchSettings
 
@@ -24,7 +24,6 @@ WEIGHT_FACTORS = 1.15 ** np.arange(-4, 5)
 PENALTY_STEPS = 0.6 * np.arange(-3, 4)
 ERRORS_PER_STEP = 0.25  # a setting must save this many for each step that it lies from the default
 PATIENCE = 3
-DELETION_GROWTH = 1.25
 CONFIDENCE = 0.5  # two-sided, so MBR must win three resamples in four
 
 
@@ -113,21 +112,16 @@ class Rescorer:
         return dict(thread_map(of_arcs, self.lattices))
 
 
-def trades_for_deletions(ml: Trial, trial: Trial) -> bool:
-    """Say whether deletions have grown by far more than chance, and by more than twice the errors saved."""
-    before, added = ml.counts.deletions, trial.counts.deletions - ml.counts.deletions
-    saved = ml.counts.errors - trial.counts.errors
-    return added > max((DELETION_GROWTH - 1) * before, 2 * np.sqrt(before + 1), 2 * saved)
-
-
 def best_iteration(trials: Sequence[Trial]) -> int:
     """Return the earliest of the iterations with the fewest errors. `trials[0]` is the ML model's."""
-    allowed = [step for step, trial in enumerate(trials) if not trades_for_deletions(trials[0], trial)]
+    ml = trials[0].counts
+    allowed = [step for step, trial in enumerate(trials) if not trades_for_deletions(ml, trial.counts)]
     return min(allowed, key=lambda step: trials[step].smoothed_errors)
 
 
 def should_stop(trials: Sequence[Trial]) -> bool:
-    return trades_for_deletions(trials[0], trials[-1]) or len(trials) > best_iteration(trials) + PATIENCE
+    is_traded = trades_for_deletions(trials[0].counts, trials[-1].counts)
+    return is_traded or len(trials) > best_iteration(trials) + PATIENCE
 
 
 def is_better(ml: Trial, mbr: Trial) -> bool:

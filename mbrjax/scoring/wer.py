@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import kaldialign
 
+DELETION_GROWTH = 1.25
+
 Word = TypeVar("Word", str, int)
 Alignment = list[tuple[Word | None, Word | None]]  # None stands opposite a deleted or an inserted word
 
@@ -38,6 +40,12 @@ class ErrorCounts:
 
     def as_dict(self) -> dict[str, float]:
         return {"wer": round(self.wer, 2), "errors": self.errors, **asdict(self)}
+
+
+def trades_for_deletions(before: ErrorCounts, after: ErrorCounts) -> bool:
+    """Say whether deletions have grown by far more than chance, and by more than twice the errors saved."""
+    added, saved = after.deletions - before.deletions, before.errors - after.errors
+    return added > max((DELETION_GROWTH - 1) * before.deletions, 2 * (before.deletions + 1) ** 0.5, 2 * saved)
 
 
 def count_errors(reference: Sequence[Word], hypothesis: Sequence[Word]) -> ErrorCounts:

@@ -75,19 +75,25 @@ def test_our_own_model_trains_as_its_kaldi_form_does(toy, tmp_path):
     np.testing.assert_allclose(mean, read_model(tmp_path / "two/final.mdl").moments()[1], atol=1e-5)
 
 
-def test_a_recogniser_folder_trains_on_the_archives_of_a_run(toy, tmp_path):
+def test_a_recogniser_folder_trains_on_the_archives_of_a_run(toy, tmp_path, capsys):
     (features, lattices, references), system = toy.utterances(), KaldiSystem(toy.path)
     lm = estimate_ngrams([["A"]], 1, LEXICON.words)
     before = Recogniser(FrontEnd(FeatureSettings()), system.model, LEXICON, lm, SearchSettings())
     save_recogniser(tmp_path / "ml", before)
     marked = {key: system.mark_alignment(Alignment(np.array(one.ids), [])) for key, one in references.items()}
-    made = {key: TrainingLattices(system.mark_lattice(lattices[key]), marked[key], None) for key in marked}
+    competing = {key: system.mark_lattice(lattices[key]) for key in marked}
+    made = {key: TrainingLattices(toy.renumber(competing[key]), marked[key], None) for key in marked}
     write_archive(tmp_path / "lat", "training-lattices", made.items())
     write_archive(tmp_path / "feats", "features", features.items())
     names = {"model": "ml", "features": "feats", "lattices": "lat", "alignments": "lat"}
     risk = train([f"--{flag}={tmp_path / name}" for flag, name in names.items()], tmp_path / "out")["risk"]
     assert risk[1] < risk[0]
     assert (load_recogniser(tmp_path / "out/ml").model.gmm.mean != before.model.gmm.mean).any()
+
+    write_archive(tmp_path / "other", "lattices", competing.items())
+    names["lattices"] = "other"
+    assert train([f"--{flag}={tmp_path / name}" for flag, name in names.items()], tmp_path / "out") == 1
+    assert "another word list" in capsys.readouterr().err
 
 
 def test_every_mismatch_is_counted_by_reason_and_too_many_stop_the_run(toy, tmp_path, capsys):

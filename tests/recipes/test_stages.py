@@ -26,13 +26,14 @@ def test_a_stage_is_done_once_for_each_input(tmp_path):
 def test_an_interrupted_stage_is_given_its_folder_again(tmp_path):
     def interrupted(folder, skipped):
         (folder / "checkpoint").touch()
-        (folder / ".features.1234.partial").touch()
+        (folder / ".features.01234567.partial").touch()
         raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt):
-        Stages(tmp_path).run("stage", 1, interrupted)
+    with pytest.raises(KeyboardInterrupt), open_output(tmp_path) as stages:
+        stages.run("stage", 1, interrupted)
     found = []
-    Stages(tmp_path).run("stage", 1, lambda folder, _: found.extend(path.name for path in folder.iterdir()))
+    with open_output(tmp_path) as stages:
+        stages.run("stage", 1, lambda folder, _: found.extend(path.name for path in folder.iterdir()))
     assert found == ["checkpoint"]
 
 

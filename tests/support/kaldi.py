@@ -129,6 +129,11 @@ class ToyKaldi:
         )
         return lattice, [pauses[0] + one + pauses[1] + two + pauses[2] for one, two in product(*slots)]
 
+    def renumber(self, lattice):
+        """Give a marked lattice the word ids of `LEXICON`, in place of those of words.txt."""
+        own = {self.word_ids[word]: index for index, word in enumerate(LEXICON.words)}
+        return replace(lattice, word=np.array([own.get(word, -1) for word in lattice.word], np.int32))
+
     def utterances(self, count=10):
         """Return features, lattices and reference paths by id."""
         features, lattices, references = {}, {}, {}

@@ -11,8 +11,8 @@ from mbrjax.errors import InputError
 from mbrjax.formats.htk.kinds import Kind
 from mbrjax.formats.htk.macros import Gaussian, Hmm, ModelSet, Numbers, Part, State
 from mbrjax.formats.htk.scanner import END, Scanner
+from mbrjax.limits import MAX_HMM_STATES
 
-MAX_STATES = 256  # in one HMM
 _UNSUPPORTED = {
     "full covariances": ("<FULLC>", "<INVCOVAR>", "<LLTC>", "<LLTCOVAR>", "<XFORMC>", "~i", "~c"),
     "inverse variances": ("<INVDIAGC>",),
@@ -177,8 +177,8 @@ class _Parser(Scanner):
 
     def transitions(self) -> Numbers:
         self.expect("<TRANSP>")
-        if not 3 <= (size := self.integer()) <= MAX_STATES:
-            self.fail(f"an HMM must have 3 to {MAX_STATES} states, and this one has {size}")
+        if not 3 <= (size := self.integer()) <= MAX_HMM_STATES:
+            self.fail(f"an HMM must have 3 to {MAX_HMM_STATES} states, and this one has {size}")
         matrix = self.floats(size * size).reshape(size, size)
         if matrix.min() < 0 or matrix.max() > 1.01 or np.abs(matrix[:-1].sum(axis=1) - 1).max() > 0.01:
             self.fail("a row of the transition matrix before this does not sum to 1")

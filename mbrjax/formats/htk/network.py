@@ -13,8 +13,8 @@ from mbrjax.formats.htk.slf import read_slf
 from mbrjax.formats.htk.word_graph import WordGraph
 from mbrjax.language.grammar import Grammar
 from mbrjax.language.spelling import SILENCE_NAMES, listing
+from mbrjax.limits import MAX_NETWORK_WORK
 
-MAX_WORK = 20_000_000  # links followed; some weighted networks have no finite deterministic form
 _WORK_OF_A_STATE = 100
 Scores = dict[int, float]  # by node
 Subset = tuple[tuple[int, float], ...]  # nodes, each with the score that it is still owed
@@ -53,7 +53,7 @@ class _Determiniser:
 
     def spend(self, work: int) -> None:
         self.work += work
-        if self.work > MAX_WORK:
+        if self.work > MAX_NETWORK_WORK:
             raise InputError(f"{self.graph.where} is too large or too ambiguous to be made deterministic")
 
     def state(self, scores: Scores) -> tuple[float, int]:

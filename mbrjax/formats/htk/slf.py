@@ -13,6 +13,7 @@ from mbrjax.formats.htk.scripts import listed_files
 from mbrjax.formats.htk.strings import STRING, unquote, utterance_ids
 from mbrjax.formats.htk.word_graph import Link, WordGraph
 from mbrjax.formats.text import read_lines, read_text
+from mbrjax.limits import MAX_LATTICE_ARCS
 
 logger = logging.getLogger(__name__)
 
@@ -111,6 +112,8 @@ def _sections(lines: Iterable[tuple[int, str]], path: Path) -> Iterator[_Section
                 raise InputError(f"{line.where}: {cause}, found {match[0][:30]!r}")
         if "J" in line.fields:
             section.links.append(line)
+            if len(section.links) > MAX_LATTICE_ARCS:
+                raise InputError(f"{line.where}: the lattice has over {MAX_LATTICE_ARCS:,} links; prune it")
         elif "I" in line.fields:
             section.nodes.append(line)
         else:

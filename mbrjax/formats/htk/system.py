@@ -35,13 +35,12 @@ from mbrjax.formats.text import read_text
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.spelling import SILENCE_NAMES, Speller, listing
 from mbrjax.lattice.lattice import NO_WORD, Lattice
+from mbrjax.limits import MAX_DELTA_WINDOW
 from mbrjax.search.acoustics import Mixtures, host_mixtures, lazy_emissions
 from mbrjax.search.aligner import Aligner
 from mbrjax.search.marking import Marker
 
 logger = logging.getLogger(__name__)
-
-_MAX_WINDOW = 100  # frames on each side, for differences
 
 
 class Reference(NamedTuple):
@@ -114,8 +113,8 @@ class HtkSystem:
 
     def _window(self, name: str) -> int:
         text = self._config.get(name, "2")
-        if text not in map(str, range(1, _MAX_WINDOW + 1)):
-            raise InputError(f"the config's {name} is {text!r}, and must be from 1 to {_MAX_WINDOW}")
+        if text not in map(str, range(1, MAX_DELTA_WINDOW + 1)):
+            raise InputError(f"the config's {name} is {text!r}, and must be from 1 to {MAX_DELTA_WINDOW}")
         return int(text)
 
     def lattices(self, sources: Sequence[str]) -> Iterator[tuple[str, WordGraph]]:

@@ -15,8 +15,8 @@ from mbrjax.formats.htk.items import QUOTED, Items
 from mbrjax.formats.htk.model import HtkModel
 from mbrjax.formats.htk.scanner import END, Scanner
 from mbrjax.formats.text import decode_text
+from mbrjax.limits import MAX_PARENT_TRANSFORMS
 
-MAX_PARENTS = 16
 _ITEM_LIST = re.compile(rf"\s*\{{((?:(?<=[\s{{(,])(?:{QUOTED})|[^}}])*+)\}}".encode())
 _WORD = re.compile(rb'\s*"?(\w+)"?')
 
@@ -139,14 +139,14 @@ class _Parser(Scanner):
 
     def follow(self, name: str) -> "_Parser":
         self.parents.append(self.path.parent / name)
-        if len(self.parents) > MAX_PARENTS:
+        if len(self.parents) > MAX_PARENT_TRANSFORMS:
             self.fail("the macros refer to each other in a circle")
         return _Parser(self.find(name), self.folder, self.parents)
 
     def transform(self, depth: int = 0) -> SpeakerTransform:
         if self.symbol == "~a":
             return self.follow(self.name()).read_transform()
-        if depth > MAX_PARENTS:
+        if depth > MAX_PARENT_TRANSFORMS:
             self.fail("the transform has too many parents")
         self.word("<ADAPTKIND>")
         self.skip("<BASECLASS>")

@@ -10,11 +10,11 @@ from mbrjax.errors import InputError
 from mbrjax.formats.files import atomic_write
 from mbrjax.formats.htk.strings import quote, split_fields, unquote
 from mbrjax.formats.text import read_lines
+from mbrjax.limits import MAX_WILDCARDS
 
 Branch = int | str  # a node's number, which is 0 or negative, or a leaf's macro name
 _PATTERN = r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[^\s,]+)"""
 _NODE_NUMBER = re.compile(r"0|-[0-9]{1,9}")
-_MAX_WILDCARDS = 4  # in one pattern; the time to match grows as a power of it
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,8 @@ def read_trees(path: Path) -> Trees:
     for where, line in lines:
         if question := re.fullmatch(r"QS\s+(\S+)\s+\{(.*)\}", line):
             patterns = tuple(unquote(field, where) for field in re.findall(_PATTERN, question[2]))
-            if any(pattern.count("*") > _MAX_WILDCARDS for pattern in patterns):
-                raise InputError(f"{where}: a pattern has more than {_MAX_WILDCARDS} wildcards")
+            if any(pattern.count("*") > MAX_WILDCARDS for pattern in patterns):
+                raise InputError(f"{where}: a pattern has more than {MAX_WILDCARDS} wildcards")
             questions[unquote(question[1], where)] = patterns
             continue
         if (title := re.fullmatch(r"(\S+?)(?:\[([0-9]{1,4})\])?", line)) is None:

@@ -11,10 +11,9 @@ from jaxtyping import Int
 from mbrjax.errors import InputError
 from mbrjax.lattice.build import build_lattice, topological_order
 from mbrjax.lattice.lattice import NO_WORD, Lattice, Marks
+from mbrjax.limits import MAX_LATTICE_TIME_FRAMES
 
 logger = logging.getLogger(__name__)
-
-MAX_FRAMES = 100_000_000
 
 
 class Link(NamedTuple):
@@ -51,8 +50,8 @@ class WordGraph:
 
     def frames(self, period: float) -> Int[np.ndarray, " nodes"]:
         """Return the nodes' frames. Sphinx-4 has nodes just before their predecessors; those are moved."""
-        if min(self.times) < 0 or max(self.times) / period > MAX_FRAMES:
-            raise InputError(f"{self.where} has a time that is negative or beyond {MAX_FRAMES:,} frames")
+        if min(self.times) < 0 or max(self.times) / period > MAX_LATTICE_TIME_FRAMES:
+            raise InputError(f"{self.where} has a time outside 0 to {MAX_LATTICE_TIME_FRAMES:,} frames")
         frames = np.rint(np.array(self.times) / period).astype(np.int32)
         src, dst = np.array([link[:2] for link in self.links]).T
         if backwards := np.count_nonzero(frames[dst] < frames[src]):

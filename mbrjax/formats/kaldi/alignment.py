@@ -15,8 +15,8 @@ from mbrjax.formats.kaldi.lattices import FINAL, KaldiLattice
 from mbrjax.formats.system import UnusableUtterance
 from mbrjax.lattice.build import build_lattice
 from mbrjax.lattice.lattice import NO_WORD, Lattice
+from mbrjax.limits import MAX_ALIGNED_FRAMES, MAX_LATTICE_ARCS
 
-MAX_ALIGNED_FRAMES = 50_000_000  # summed over the arcs of one lattice
 _TOO_LARGE = -3
 _PIECE_FRAMES = 64
 
@@ -34,6 +34,8 @@ class _Graph(NamedTuple):
 
 def _sorted_graph(lattice: KaldiLattice) -> tuple[_Graph, Int[np.ndarray, " states"]]:
     """Return the graph and the frame of each of its states."""
+    if len(lattice.src) > MAX_LATTICE_ARCS:
+        raise UnusableUtterance("lattice too large", f"it has over {MAX_LATTICE_ARCS:,} arcs; prune it")
     if not (lattice.dst == FINAL).any():
         raise UnusableUtterance("empty lattice", "the lattice has no final state")
     if not np.isfinite(lattice.costs).all() or (lattice.word < 0).any():

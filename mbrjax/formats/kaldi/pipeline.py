@@ -15,11 +15,10 @@ from mbrjax.formats.kaldi.stream import Reader
 from mbrjax.formats.kaldi.tables import Table, read_matrix, table_files
 from mbrjax.formats.system import SystemFiles, UnusableUtterance, ViewedMapping
 from mbrjax.formats.text import read_table, read_text
+from mbrjax.limits import MAX_DELTA_WINDOW
 from mbrjax.settings.features import FeatureSettings
 
 logger = logging.getLogger(__name__)
-
-_MAX_WINDOW = 50
 
 
 def _options(path: Path, defaults: dict[str, int]) -> list[int]:
@@ -28,7 +27,7 @@ def _options(path: Path, defaults: dict[str, int]) -> list[int]:
     for option in read_text(path).split() if path.is_file() else []:
         name, _, text = option.removeprefix("--").replace("_", "-").lower().partition("=")
         value = {"": "1", "true": "1", "t": "1", "false": "0", "f": "0"}.get(text, text)
-        if name not in options or not value.isdecimal() or len(value) > 2 or int(value) > _MAX_WINDOW:
+        if name not in options or not value.isdecimal() or len(value) > 2 or int(value) > MAX_DELTA_WINDOW:
             raise InputError(f"{path}: {option} is not supported; give the finished features instead")
         options[name] = int(value)
     return list(options.values())

@@ -13,10 +13,10 @@ from jaxtyping import Float, Int
 
 from mbrjax.arrays import offsets_of, row_of_items
 from mbrjax.formats.kaldi.stream import Reader, Writer
+from mbrjax.limits import MAX_PHONE_ID
 
 NO_PDF = -1
 EXIT = -1
-MAX_PHONE_ID = 1 << 20
 
 
 class TopologyState(NamedTuple):

@@ -1,0 +1,33 @@
+"""Only an InputError may come out of a parser, whatever the file holds.
+
+For a longer search: MBRJAX_FUZZ_SECONDS=60 MBRJAX_FUZZ_SEED=1 pytest -s tests/test_fuzz.py
+"""
+
+import os
+
+import pytest
+
+from tests.support.fuzzing import Target, fuzz
+from tests.support.samples import FAMILIES
+
+SECONDS = float(os.environ.get("MBRJAX_FUZZ_SECONDS", 0))  # of CPU time, for each sample
+SEED = os.environ.get("MBRJAX_FUZZ_SEED", "0")
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_damaged_file_is_read_or_refused(family, tmp_path):
+    (tmp_path / "samples").mkdir()
+    faults = []
+    for name, target in FAMILIES[family](tmp_path / "samples").items():
+        (tmp_path / name).mkdir()
+        outcome = fuzz(target, f"{SEED} {name}", tmp_path / name, cases=25, seconds=SECONDS)
+        print(f"{family} {name}: {outcome.cases} cases, {outcome.refused} refused, {outcome.seconds:.1f} s")
+        faults += [f"{path}: {fault}" for fault, path in outcome.faults.items()]
+    assert not faults, "\n".join(faults)
+
+
+def test_the_harness_finds_a_crash_and_a_large_allocation(tmp_path):
+    path = tmp_path / "size"
+    path.write_text("8")
+    outcome = fuzz(Target(path, lambda: bytes(2 * int(path.read_bytes())), b"8"), "0", tmp_path, cases=600)
+    assert {"ValueError", "MemoryError"} <= {fault.split()[0] for fault in outcome.faults}
