@@ -19,14 +19,17 @@ from mbrjax.acoustic.codebook import Codebook, Points, divergence_tree, quantise
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.links import build_links
 from mbrjax.acoustic.roadmap import roadmap_statistics, search_roadmap
+from mbrjax.estimate.fd import fd_step
 from mbrjax.estimate.ml import accumulate_alignments, ml_update
 from mbrjax.estimate.split import allocate_gaussians, split_gaussians
 from mbrjax.formats.native import Archive
-from mbrjax.recipes.fd import FdTraining
+from mbrjax.parallel import thread_map
+from mbrjax.recipes.fd import FdTraining, survey_states
 from mbrjax.recipes.lattices import TrainingLattices
+from mbrjax.recipes.plans import Plans
 from mbrjax.recipes.stages import Skipped, write_json
 from mbrjax.risk.batch import Example
-from mbrjax.risk.frames import dense_statistics
+from mbrjax.risk.frames import accumulate_fd, dense_statistics
 
 ITERATIONS = 2
 RIVALS = {"fd, then mbr": "mbr", "fd once, no priors": "fd once"}  # the others' is more ML training
@@ -58,10 +61,6 @@ def train_all(experiment: Experiment) -> Iterator[tuple[str, Gmm, tuple[float, .
         for name, path in references.items():
             yield train.features[name], np.repeat(path.require_marks().state, path.require_marks().length)
 
-    def fd(state_priors: bool) -> FdTraining:
-        settings = replace(config.fd, state_priors=state_priors)
-        return FdTraining(pipeline.stages, ml.model, examples, config.mbr, settings, lattices.key)
-
     gmm = ml.model.gmm
     for _ in range(iterations):
         floors = {
@@ -70,7 +69,9 @@ def train_all(experiment: Experiment) -> Iterator[tuple[str, Gmm, tuple[float, .
         }
         gmm = ml_update(gmm, accumulate_alignments(gmm, aligned())[0], **floors, min_count=0)
     yield "more ml", gmm, ()
-    state = fd(state_priors=True).train(iterations)
+    with_priors = replace(config.fd, state_priors=True)
+    fd = FdTraining(pipeline.stages, ml.model, examples, config.mbr, with_priors, lattices.key)
+    state = fd.train(iterations)
     yield "fd", state.gmm, state.risk
 
     mbr, after_fd = replace(config.mbr, criterion="mbr"), replace(ml, model=replace(ml.model, gmm=state.gmm))
@@ -82,9 +83,15 @@ def train_all(experiment: Experiment) -> Iterator[tuple[str, Gmm, tuple[float, .
     for name, (start, settings) in on_lattices.items():
         state = pipeline.mbr(start, train, [lattices], settings).train(iterations)
         yield name, state.gmm, state.risk
-    for name, state_priors in ("fd once", True), ("fd once, no priors", False):
-        state = fd(state_priors).train(1)
-        yield name, state.gmm, state.risk
+    state = fd.train(1)
+    yield "fd once", state.gmm, state.risk
+
+    # One bare update, which spares the loop's second pass.
+    batches = Plans(fd.planning.folder, pipeline.hosts).batches()
+    each = thread_map(lambda batch: jax.device_get(accumulate_fd(ml.model.gmm, batch)), batches)
+    stats, (_, phone) = sum(each, next(each)), survey_states(ml.model, examples({}))
+    gmm, _ = fd_step(ml.model.gmm, stats, phone, fd.settings, fd.fd)
+    yield "fd once, no priors", gmm, (float(stats.risk_per_frame),)
 
 
 def compare_training(experiment: Experiment) -> dict[str, Row]:
@@ -131,7 +138,7 @@ def roadmap_rows(gmm: Gmm, features: np.ndarray, budgets: list[int]) -> Iterator
 
 
 def codebook_rows(gmm: Gmm, features: np.ndarray) -> Iterator[Row]:
-    scores = Points(gmm.mean, gmm.variance).scores(features) + gmm.log_weight
+    scores = Points(np.asarray(gmm.mean), np.asarray(gmm.variance)).scores(features) + gmm.log_weight
     scores -= logsumexp(scores, 1, keepdims=True)
     for name, (sizes, attachments, beams) in CODEBOOKS.items():
         codebook: Codebook = quantise(gmm, sizes, attachments) if attachments else divergence_tree(gmm, sizes)

@@ -88,7 +88,7 @@ def _improve(shapes: Shapes, nearest: Nearest, offered: np.ndarray, number: int,
 
 
 @njit(cache=True, nogil=True)
-def _admit(nearest: Nearest, g: int, h: int, apart: float, number: int) -> None:
+def _admit(nearest: Nearest, g: int | np.int64, h: int | np.int64, apart: np.float32, number: int) -> None:
     member, distance, stamp = nearest
     for known in member[g]:
         if known == h:

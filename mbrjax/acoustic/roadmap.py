@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from numba import njit
@@ -136,7 +137,7 @@ def roadmap_statistics(
         _add_moments(found, log_weight, mean, count, first, second)
         for found in search_roadmap(gmm, links, features, budget)
     )
-    return Statistics(count, first[:, : gmm.dim], second[:, : gmm.dim]), total
+    return Statistics(*jax.device_put([count, first[:, : gmm.dim], second[:, : gmm.dim]])), total
 
 
 @njit(cache=True, nogil=True, fastmath=FAST, error_model="numpy")

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mbrjax.acoustic.gmm import Gmm
@@ -19,7 +20,7 @@ MIN_C = 1e-3
 def fd_step(
     gmm: Gmm,
     stats: MbrStatistics,
-    phone: Int[Array, " states"],
+    phone: Int[Array | np.ndarray, " states"],
     settings: MbrSettings,
     fd: FdSettings,
     *,

@@ -26,8 +26,8 @@ from mbrjax.risk.frames import accumulate_fd, accumulate_roadmap, references_alo
 from mbrjax.settings.fd import FdSettings
 from mbrjax.settings.mbr import MbrSettings
 
-# The Roadmap saves time on a CPU, when it scores a small share and enough frames repay building it.
-GAUSSIANS_PER_BUDGET, ROADMAP_FRAMES = 60, 200_000
+# The Roadmap's costs on a CPU, in dense evaluations: for each unit of budget, and to link each Gaussian.
+SEARCH_COST, LINK_COST = 35, 100_000
 SHARED_SETTINGS = (
     *("boundaries", "E", "tau", "prior", "prior_tau", "d_rule", "variance_floor", "update_weights"),
     *("weight_tau", "safeguard", "batch_frames", "batch_cells"),
@@ -63,8 +63,7 @@ class FdTraining(MbrTraining):
         prior = np.maximum(frames, 1) / np.maximum(frames, 1).sum()
         self._log_prior = np.log(prior).astype(np.float32) if fd.state_priors else None
         if fd.denominator == "auto":
-            is_large = model.gmm.num_gaussians >= GAUSSIANS_PER_BUDGET * fd.budget
-            pays = jax.default_backend() == "cpu" and is_large and frames.sum() >= ROADMAP_FRAMES
+            pays = roadmap_pays(model.gmm.num_gaussians, frames.sum() / stages.hosts.count, fd.budget)
             fd = replace(fd, denominator="roadmap" if pays else "dense")
         logger.info("frame discrimination, with the %s denominator", fd.denominator)
         self.fd = replace(fd, before=0)
@@ -91,6 +90,12 @@ class FdTraining(MbrTraining):
         each = ALONE.map(of_batch, self._plans.batches(), MbrStatistics)  # over this host's cores and devices
         first, *others = self._stages.hosts.gather(sum(each, next(each)), MbrStatistics)
         return sum(others, first)
+
+
+def roadmap_pays(gaussians: int, frames: float, budget: int) -> bool:
+    """Say whether a pass over so many frames should be faster with the Roadmap, building it included."""
+    saved = frames * (gaussians - SEARCH_COST * budget)
+    return jax.default_backend() == "cpu" and saved > LINK_COST * gaussians
 
 
 def survey_states(

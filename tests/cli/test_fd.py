@@ -1,8 +1,10 @@
 import json
 
+import jax
 import pytest
 
 from mbrjax.cli.main import main
+from mbrjax.recipes.fd import roadmap_pays
 from mbrjax.recipes.synthesis import write_demo_corpus
 from tests.support.kaldi import ToyKaldi
 
@@ -42,6 +44,14 @@ def test_fd_before_mbr_is_the_two_commands_in_turn(arguments, tmp_path):
     in_turn = train(arguments, tmp_path / "mbr", f"--model={tmp_path / 'fd/final.mdl'}")
     together = train(arguments, tmp_path / "both", "--fd.before=2")
     assert together["risk"] == pytest.approx(in_turn["risk"], abs=1e-5)
+
+
+def test_the_roadmap_is_taken_only_for_large_models_with_much_speech_on_a_cpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    assert roadmap_pays(64_000, 1e6, 350) and roadmap_pays(64_000, 1e6, 1400)
+    assert not roadmap_pays(11_000, 1e9, 350) and not roadmap_pays(64_000, 1e4, 350)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not roadmap_pays(64_000, 1e6, 350)
 
 
 def test_run_tunes_and_trains_without_making_training_lattices(tmp_path):
