@@ -8,15 +8,14 @@ from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import jax
 import numpy as np
 from _common import Experiment, open_experiment
 from _timing import Row, Rows, timed, warm
 
-from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.arrays import offsets_of
 from mbrjax.estimate.ebw import ebw_update
+from mbrjax.estimate.ml import make_gmm
 from mbrjax.language.kneser_ney import count_ngrams, kneser_ney
 from mbrjax.language.lexicon import Lexicon, Pronunciation
 from mbrjax.language.ngram import NgramModel
@@ -95,7 +94,7 @@ def _thesis_model(model: AcousticModel, rng: np.random.Generator) -> AcousticMod
     shape = THESIS_STATES * THESIS_MIXTURE, model.gmm.dim
     log_weight = np.full(shape[0], -np.log(THESIS_MIXTURE), np.float32)
     mean, variance = 0.3 * rng.standard_normal(shape, np.float32), np.ones(shape, np.float32)
-    gmm = jax.device_put(Gmm(log_weight, mean, variance, (THESIS_MIXTURE,) * THESIS_STATES))
+    gmm = make_gmm(log_weight, mean, variance, np.arange(shape[0]) // THESIS_MIXTURE)
     states = model.hmms.states
     states = np.where(states < 0, -1, rng.integers(THESIS_STATES, size=states.shape)).astype(np.int32)
     return replace(model, gmm=gmm, hmms=replace(model.hmms, states=states))

@@ -38,7 +38,8 @@ class Stretches:
         ]
         self._label = Labeller(model, np.concatenate([each.features for each in examples]))
         cuts, ends = [0], set(self._first.tolist())
-        for frame in np.intersect1d(*(side.node_frame for side in self._sides))[1:].tolist():
+        recognised, true = self._sides
+        for frame in np.intersect1d(recognised.node_frame, true.node_frame)[1:].tolist():
             if frame in ends or frame - cuts[-1] >= STRETCH_FRAMES:
                 cuts.append(frame)
         self._cuts = np.array(cuts)

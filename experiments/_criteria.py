@@ -95,7 +95,10 @@ class Study:
         self.model, settings = experiment.ml.model, experiment.config.mbr
         self.smoothed = replace(
             settings,
-            **{"criterion": "mbr", "error": "snfe", "level": "phone", "prior": "ml"},
+            criterion="mbr",
+            error="snfe",
+            level="phone",
+            prior="ml",
             tau=SMOOTHED_TAU,
             iterations=settings.iterations or SMOOTHED_ITERATIONS,
         )

@@ -1,4 +1,4 @@
-"""Small NumPy helpers for ragged arrays, which are stored flat with an array of offsets."""
+"""Small NumPy functions, most of them for ragged arrays, which are stored flat with an array of offsets."""
 
 import numpy as np
 from jaxtyping import Float, Int

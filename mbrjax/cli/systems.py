@@ -32,4 +32,4 @@ def add_system_files(parser: argparse.ArgumentParser, *names: str) -> None:
 
 
 def read_system_files(args: argparse.Namespace) -> SystemFiles:
-    return SystemFiles(**{name: getattr(args, name, None) for name in HELP})
+    return SystemFiles(**{name: path for name, path in vars(args).items() if name in HELP})

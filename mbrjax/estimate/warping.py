@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from mbrjax.acoustic.statistics import Statistics
 from mbrjax.estimate.ml import MIN_VARIANCE
+from mbrjax.padding import Planned
 
 WARP_STEP = 0.02
 ROUNDS = 10
@@ -40,7 +41,8 @@ def warp_statistics(
     frames = frames - frames.mean(1, keepdims=True)
     frames /= np.sqrt(np.maximum(frames.var(1, keepdims=True), MIN_VARIANCE))
     member = (np.arange(num_phones)[:, None] == phone).astype(frames.dtype)
-    return Statistics(np.tile(member.sum(1), (len(frames), 1)), member @ frames, member @ frames**2)
+    count: Planned = np.tile(member.sum(1), (len(frames), 1))
+    return Statistics(count, member @ frames, member @ frames**2)
 
 
 @jax.jit

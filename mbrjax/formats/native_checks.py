@@ -31,12 +31,12 @@ def check_stored(value: Any) -> None:
 
 def _check_fields(value: Any) -> None:
     sizes: dict[str, int] = {}
-    for name, hint in field_hints(type(value)).items():
+    for name, hint in _field_hints(type(value)).items():
         if not _fits(getattr(value, name), hint, sizes):
             raise InputError(f"{type(value).__name__}.{name} has the wrong type or shape")
 
 
-field_hints = cache(typing.get_type_hints)
+_field_hints: Callable[[type], dict[str, Any]] = cache(typing.get_type_hints)
 
 
 def _fits(value: Any, hint: Any, sizes: dict[str, int]) -> bool:

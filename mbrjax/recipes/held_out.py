@@ -83,4 +83,4 @@ def _num_words(utterances: Iterable[Utterance]) -> int:
 
 def _first_words(utterances: Sequence[Utterance], count: float) -> list[Utterance]:
     elapsed = np.cumsum([_num_words([utterance]) for utterance in utterances])
-    return list(utterances[: np.searchsorted(elapsed, count) + 1])
+    return list(utterances[: int(np.searchsorted(elapsed, count)) + 1])

@@ -144,8 +144,10 @@ class Pipeline:
         transcripts, sentences = self.transcripts(speech), list(self.transcripts(text or speech).values())
 
         def build(folder: Path, skipped: Skipped) -> None:
-            options = {"frame_seconds": speech.front_end.frame_seconds, "numerators": numerators}
-            maker = LatticeMaker(trained.model, self.lexicon, sentences, settings, **options)
+            seconds = speech.front_end.frame_seconds
+            maker = LatticeMaker(
+                trained.model, self.lexicon, sentences, settings, frame_seconds=seconds, numerators=numerators
+            )
             made = self.hosts.map(
                 lambda name: maker.make(speech.features[name], transcripts[name]),
                 transcripts,

@@ -247,9 +247,7 @@ def retrain(
         checkpoints = Checkpoints(folder / "checkpoints", Retraining, keep=2)
         state = checkpoints.latest()
         if state is None:
-            state = (
-                trainer.start(plain.model, frame_states(alignments)) if sat else Retraining(MlState(), {})
-            )
+            state = trainer.start(plain.model, frame_states(alignments)) if sat else Retraining(MlState(), {})
         for _ in track(trainer.trainer.schedule[state.ml.step :], "ML iterations"):
             state = trainer.step(state)
             checkpoints.save(state.ml.step, state)

@@ -1,4 +1,4 @@
-"""Runs of frames in one state. Arcs repeat each other, and these helpers find what is distinct."""
+"""Runs of frames in one state. Arcs repeat each other, and these functions find what is distinct."""
 
 from typing import NamedTuple
 

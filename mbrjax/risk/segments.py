@@ -57,7 +57,7 @@ class HeldSegments(Segments):
 
 
 def plan_held(lattice: Lattice, *, transitions: bool) -> tuple[HeldSegments, Runs]:
-    """Return the distinct segments and their runs. For now, `slot` numbers the cells of those runs."""
+    """Return the distinct segments and their runs. Until tiled, `slot` numbers the cells of those runs."""
     marks, start = lattice.require_marks(), lattice.run_starts()
     phone_of_run = row_of_items(marks.run_offsets)
     columns = (start, marks.length, marks.state, marks.step, marks.phone[phone_of_run])

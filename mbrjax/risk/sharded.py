@@ -40,8 +40,8 @@ def deal_batches(batches: Iterable[Batch]) -> Iterator[Round]:
     mesh, remaining = local_mesh(), iter(batches)
     while some := list(islice(remaining, mesh.size)):
         filled = some + some[-1:] * (mesh.size - len(some))
-        dealt = Round(stack(filled), np.arange(mesh.size) < len(some))
-        yield jax.device_put(dealt, NamedSharding(mesh, SPLIT))
+        dealt = stack(filled), np.arange(mesh.size) < len(some)
+        yield Round(*jax.device_put(dealt, NamedSharding(mesh, SPLIT)))
 
 
 def sum_sharded(

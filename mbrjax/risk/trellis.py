@@ -67,7 +67,7 @@ class FreeSegments(Segments):
 
 
 def plan_free(lattice: Lattice, hmms: HmmSet) -> list[tuple[FreeSegments, Runs]]:
-    """Return the distinct (HMM, start, end) and their runs, whose cells `slot` numbers for now."""
+    """Return the distinct (HMM, start, end) and their runs, whose cells `slot` numbers until tiled."""
     marks = lattice.require_marks()
     arc, start = row_of_items(marks.phone_offsets), lattice.run_starts()[marks.run_offsets[:-1]]
     length = marks.phone_length

@@ -28,7 +28,7 @@ def hmm_tables(hmms: HmmSet) -> HmmTables:
     plain = np.zeros((size, size), bool)
     if size > 3:
         plain[[-1, -1, 0, 0, 1, 1, 2, 2], [-1, 0, 0, 1, 1, 2, 2, -1]] = True
-    is_plain = (plain | (hmms.log_transitions < LOG_ZERO / 2)).all(axis=(1, 2))
+    is_plain = np.asarray((plain | (hmms.log_transitions < LOG_ZERO / 2)).all(axis=(1, 2)))
     return HmmTables(
         np.array(hmms.states, np.int32, order="C"),
         hmms.lengths,
@@ -89,7 +89,7 @@ def _pad(vectors: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "nsz"})
-def score_state(emissions: Emissions, frame: int, state: int) -> np.float32:
+def score_state(emissions: Emissions, frame: int, state: np.int64) -> np.float32:
     """Compute, keep and return one log-likelihood."""
     scores, features, (offsets, constant, mean, half_precision) = emissions
     best, total = np.float32(LOG_ZERO), np.float32(1.0)

@@ -43,12 +43,13 @@ class Marker:
         crosses_words = any(self._looks_outside(phones) for phones in spellings.phones)
         self._readings: dict[int, list[_Reading]] = {}
         for index, word in enumerate(spellings.word.tolist()):
-            spelt, scores = spellings.phones[index], (spellings.log_tee[index], spellings.log_prob[index])
+            spelt = spellings.phones[index]
+            log_tee, log_prob = spellings.log_tee[index], spellings.log_prob[index]
             # Other toolkits count a pause as part of the word before it.
             for phones in (spelt, spelt + silence) if silence and word != NO_WORD else (spelt,):
                 seen = [self._context[p] for p in phones if self._context[p] != TRANSPARENT]
-                edges = (seen[0], seen[-1]) if seen and crosses_words else (EDGE_CONTEXT, EDGE_CONTEXT)
-                self._readings.setdefault(word, []).append(_Reading(phones, *edges, *scores))
+                first, last = (seen[0], seen[-1]) if seen and crosses_words else (EDGE_CONTEXT, EDGE_CONTEXT)
+                self._readings.setdefault(word, []).append(_Reading(phones, first, last, log_tee, log_prob))
 
     def mark(self, lattice: Lattice, log_likelihoods: Float[np.ndarray, "frames states"]) -> Lattice:
         """Return the lattice with marks and new acoustic scores, less the arcs too short for their words."""

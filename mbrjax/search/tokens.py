@@ -84,7 +84,7 @@ def pass_tokens(
     nodes["frame"][:num_starts] = 0
     status = np.array([(0, 0, num_starts, 0, 0, 0.0, beam)], _STATUS)
     now = status[0]
-    width = np.float32(min(lattice_beam, -_FLOOR))
+    width = np.float32(min(lattice_beam, -float(_FLOOR)))
     limits = np.float32(acoustic_scale), np.float32(beam), width, max_active
     while True:
         _advance(graph, tables, emissions, tokens, nodes, links, status, budget, *limits)

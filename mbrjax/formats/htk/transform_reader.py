@@ -30,7 +30,7 @@ class TransformFolder(Mapping[str, SpeakerTransform]):
     """Files named SPEAKER.EXTENSION. Of a speaker's several, the one that is no other's parent is taken."""
 
     def __init__(self, files: Sequence[Path], model: HtkModel) -> None:
-        self.items, self.dim = Items(model), model.acoustic.gmm.dim
+        self.item_lists, self.dim = Items(model), model.acoustic.gmm.dim
         self.classes: dict[tuple[Path, str], tuple[np.ndarray, int]] = {}  # by folder and macro name
         self._files: dict[str, list[Path]] = {}
         for path in files:
@@ -121,18 +121,18 @@ class _Parser(Scanner):
             if (self.wide(), self.wide()) != (1, self.folder.dim):
                 self.fail(f"the model has one stream, of dimension {self.folder.dim}")
             self.advance()
-        count, class_of = self.counted("<NUMCLASSES>"), np.full(self.folder.items.num_gaussians, -1)
+        count, class_of = self.counted("<NUMCLASSES>"), np.full(self.folder.item_lists.num_gaussians, -1)
         for index in range(count):
             self.expect("<CLASS>")
             if self.wide() != index + 1:
                 self.fail(f"expected <CLASS> {index + 1}")
             text = decode_text(self.match(_ITEM_LIST, "an item list"), self.path)
-            members = self.folder.items.parse(text, f"{self.path}, class {index + 1}")
+            members = self.folder.item_lists.parse(text, f"{self.path}, class {index + 1}")
             if (class_of[members] >= 0).any():
                 self.fail(f"class {index + 1} has Gaussians of an earlier class")
             class_of[members] = index
             self.advance()
-        class_of = self.folder.items.spread(class_of)
+        class_of = self.folder.item_lists.spread(class_of)
         if missing := (class_of < 0).sum():
             self.fail(f"{missing} of the model's {len(class_of)} Gaussians are in no class")
         return class_of, count
