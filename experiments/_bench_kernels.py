@@ -52,7 +52,7 @@ def measure(args: argparse.Namespace) -> Rows:
         return row
 
     model, examples = read_bench(args.bench)
-    settings, gmm = MbrSettings(error="snfe", boundaries="held"), model.gmm
+    settings, gmm = MbrSettings(error="snfe", boundaries="held", prior="ml"), model.gmm
     plan = planned(model, examples, settings)[0]
     slots = np.unique(np.concatenate([plan.reference_slot, *(each.slot for each in plan.segments)]))
     pair_state = np.repeat(plan.tiles.state, plan.tiles.frame.shape[1])[slots[slots >= 0]]

@@ -72,7 +72,8 @@ def passes(args: argparse.Namespace) -> Rows:
     with TemporaryDirectory() as folder:
         rows = {PASS: iteration(like_kaldi)}
         rows[CHECKPOINTED] = iteration(like_kaldi, Checkpoints(Path(folder), MbrState))
-    held, free = (iteration(MbrSettings(error="snfe", boundaries=kind)) for kind in ("held", "free"))
+    held = iteration(MbrSettings(error="snfe", boundaries="held", prior="ml"))
+    free = iteration(MbrSettings(error="snfe", boundaries="free", prior="ml"))
     free["times_held"] = free["cpu_s"] / held["cpu_s"]
     return rows | {"pass and update, SNFE, held": held, "pass and update, SNFE, free": free}
 
