@@ -19,6 +19,8 @@ from mbrjax.limits import MAX_UTTERANCE_SAMPLES, MAX_UTTERANCE_SECONDS
 
 FULL_SCALE = 32768  # Kaldi and HTK both work on the scale of 16-bit integers
 MAX_OVERSHOOT_SECONDS = 0.5  # how far a segment may outlast its recording, as in Kaldi
+# MP4, raw AAC, AMR, WebM and WMA, as phones and browsers record them.
+_UNREAD_FORMATS = re.compile(rb"....ftyp|\xff[\xf1\xf9]|#!AMR|\x1aE\xdf\xa3|0&\xb2u", re.DOTALL)
 _RATES = range(1000, 768_001)
 _BLOCK_SAMPLES = 1 << 22  # reading by blocks, a false length in a header allocates nothing
 _UNKNOWN_FRAMES = 2**63 - 1
@@ -91,6 +93,8 @@ def _open(source: AudioSource) -> Iterator[soundfile.SoundFile]:
                 raise InputError(
                     f"{source}: shorten-packed audio is not supported; unpack it with `sph2pipe -f wav`"
                 )
+            if _UNREAD_FORMATS.match(header):
+                raise InputError(f"{source}: this format is not read; convert it with `ffmpeg -i IN OUT.wav`")
             handle = stream.fileno() if source.command is None else stream
             with _Sound(handle, closefd=False) as sound:
                 _check_header(sound, header, source)

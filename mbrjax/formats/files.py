@@ -9,7 +9,7 @@ import secrets
 import shutil
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -57,6 +57,14 @@ def _gunzip(data: bytes, path: PathLike) -> bytes:
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the gzip data is truncated or damaged ({error})") from error
     return content.getvalue()
+
+
+def first_file(paths: Iterable[Path]) -> Path | None:
+    for path in paths:
+        with suppress(OSError):  # such as a name that is too long
+            if path.is_file():
+                return path
+    return None
 
 
 def file_name_of(utterance_id: str) -> str:

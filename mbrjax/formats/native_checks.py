@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mbrjax.arrays import LOG_ZERO
 from mbrjax.errors import InputError
 from mbrjax.limits import MAX_LATTICE_ARCS, MAX_NGRAM_ORDER
 
@@ -146,8 +147,8 @@ def _ngram_model(model: Any) -> Claims:
 def _lexicon(lexicon: Any) -> Claims:
     entries = lexicon.pronunciations
     texts = {type(text) for entry in entries for text in (entry.word, *entry.phones)}
-    is_typed = all(isinstance(e.phones, tuple) and isinstance(e.log_prob, int | float) for e in entries)
-    yield texts == {str} and is_typed, "it is empty, or a pronunciation is not a word and its phones"
+    is_typed = all(isinstance(e.phones, tuple) and abs(e.log_prob) <= -LOG_ZERO for e in entries)
+    yield texts == {str} and is_typed, "it is empty, or a pronunciation is not a word, its phones and a score"
     yield lexicon.unknown is None or lexicon.unknown in lexicon.word_ids, "it lacks its unknown word"
 
 

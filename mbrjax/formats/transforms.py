@@ -27,7 +27,9 @@ def open_transforms(path: Path, system: System) -> Mapping[str, SpeakerTransform
         return TransformFolder(found, system.htk)
     if path.is_dir() and not (files := sorted(path.glob("trans.[0-9]*"))):
         raise InputError(f"{path}: holds no transforms of ours, no Kaldi trans.* and no HTK transform")
-    return read_fmllr(files)
+    if not (transforms := read_fmllr(files)):
+        raise InputError(f"{path}: holds no transforms")
+    return transforms
 
 
 def read_fmllr(paths: list[Path]) -> Mapping[str, SpeakerTransform]:

@@ -1,5 +1,6 @@
 """Adapt any toolkit's model to given speech, and write the transforms in our format and in the toolkit's."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from mbrjax.acoustic.speaker import SpeakerTransform
 from mbrjax.errors import InputError
 from mbrjax.features.transforms import Moments
 from mbrjax.formats.audio import AudioSource
-from mbrjax.formats.corpora.utterance import Findings, Utterance
+from mbrjax.formats.corpora.utterance import Findings, Utterance, as_id, lack_speakers
 from mbrjax.formats.detect import model_file
 from mbrjax.formats.files import atomic_entries, file_name_of
 from mbrjax.formats.htk.system import HtkSystem
@@ -52,6 +53,8 @@ FMLLR, XFORMS, MODELS = "trans.1", "xforms", "models"
 OPTIONAL = (FMLLR, XFORMS, MODELS, HYPOTHESES, *RECOGNISER_FILES)  # which an earlier run may have left
 OUTPUTS = (TRANSFORMS, ADAPTATION, *OPTIONAL, "results.json", "stages")
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Request:
@@ -64,6 +67,7 @@ class Request:
     transcripts: Path | None = None
     lm: Path | None = None
     grammar: Path | None = None
+    speaker: str | None = None
     unsupervised: bool = False
     write_models: bool = False
     allow_pipes: bool = False
@@ -76,9 +80,9 @@ def adapt_model(
     settings, files, out = config.adapt, replace(files, before_fmllr=True), request.out
     if out.resolve() == request.model.resolve():
         raise InputError(f"{out}: this is the model's own folder. Choose another --out.")
-    speaker_of = read_speakers(files.utt2spk, request.features or ())
+    speaker_of, speaker = read_speakers(files.utt2spk, request.features or ()), as_id(request.speaker or "")
     listed = load_utterances(request.corpus, allow_pipes=request.allow_pipes) if request.corpus else ()
-    heard = [replace(each, speaker=speaker_of.get(each.id, each.speaker)) for each in listed]
+    heard = [replace(each, speaker=speaker or speaker_of.get(each.id, each.speaker)) for each in listed]
     own_texts = {each.id: each.text for each in heard if each.text is not None}
     texts = read_texts(request.transcripts) if request.transcripts else own_texts
     is_ideal = settings.confidence == "ideal"
@@ -101,7 +105,12 @@ def adapt_model(
         key, features = _store_features(stages, source)
         total = len(features) + sum(map(len, speech.skipped.values()))
         if request.features:
-            heard = [Utterance(name, speaker_of.get(name, name), AudioSource(Path())) for name in features]
+            heard = [
+                Utterance(name, speaker or speaker_of.get(name, name), AudioSource(Path()))
+                for name in features
+            ]
+        if lack_speakers(heard):
+            logger.warning("each utterance is adapted to alone; --speaker or --utt2spk says who spoke")
         heard = _transcribed([each for each in heard if each.id in features], texts, adapter.lexicon)
         transcripts = {}
         if is_ideal or not request.unsupervised:

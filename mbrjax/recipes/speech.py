@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,8 +13,10 @@ from mbrjax.errors import InputError
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import Moments
 from mbrjax.formats.audio import audio_info, check_length
+from mbrjax.formats.corpora.audio_folder import find_recordings
 from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.detect import detect
+from mbrjax.formats.htk.features import find_features
 from mbrjax.formats.lexicon import read_lexicon
 from mbrjax.formats.system import System, SystemFiles, UnusableUtterance, check_frames
 from mbrjax.language.lexicon import Lexicon
@@ -111,6 +114,18 @@ class Speech:
                 yield name, features
             else:
                 self.skip(name, "features that are not finite")
+
+
+def expand_folder(name: str) -> list[str]:
+    """Let a folder that has no features stand for its recordings."""
+    if not (folder := Path(name)).is_dir() or (folder / "feats.scp").is_file():
+        return [name]
+    with suppress(InputError):
+        if find_features(folder):
+            return [name]
+    if recordings := find_recordings(folder):
+        return list(map(str, recordings))
+    raise InputError(f"{name}: this folder holds no recordings or features")
 
 
 def is_feature_source(name: str) -> bool:

@@ -21,15 +21,20 @@ from mbrjax.formats.htk.features import Features, read_features, write_features
 from mbrjax.formats.htk.kinds import Kind
 from mbrjax.formats.kaldi import alignment
 from mbrjax.formats.kaldi.model import read_model
+from mbrjax.formats.kaldi.pipeline import read_front_end
 from mbrjax.formats.kaldi.system import KaldiSystem
 from mbrjax.formats.kaldi.tables import encode_array, write_archive
 from mbrjax.formats.native import read_value, write_value
+from mbrjax.formats.transforms import open_transforms
+from mbrjax.language.lexicon import Lexicon, Pronunciation
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.limits import MAX_UTTERANCE_SECONDS
 from mbrjax.recipes.info import describe
 from mbrjax.recipes.plans import Plans
 from mbrjax.recipes.results import deletion_notes
+from mbrjax.recipes.systems import load_system
 from mbrjax.scoring.wer import ErrorCounts
+from mbrjax.settings.features import FeatureSettings
 from tests.support.htk import write_system
 from tests.support.kaldi import ToyKaldi
 
@@ -179,3 +184,20 @@ def test_ids_and_words_stay_inside_the_output_and_off_the_terminal(tmp_path, cap
 def test_controls_are_escaped_and_any_script_is_not():
     assert printable("a\x1b\x9b\r\u202e\u2028") == "a\\x1b\\x9b\\r\\u202e\\u2028"
     assert printable("می\u200cروم ਪੰਜਾਬੀ\xa0語") == "می\u200cروم ਪੰਜਾਬੀ\xa0語"
+
+
+def test_what_the_fuzzer_found_is_refused(tmp_path):
+    (tmp_path / "delta_opts").write_text("--delta-window=0")
+    with pytest.raises(InputError, match="must be 1 or more"):
+        read_front_end(tmp_path, FeatureSettings())
+    write_value(tmp_path / "words", "lexicon", Lexicon((Pronunciation("A", ("a",), 1e308),)))
+    with pytest.raises(InputError, match="and a score"):
+        read_value(tmp_path / "words", "lexicon", Lexicon)
+    own = load_system(write_system(tmp_path / "htk"))
+    for text, cause in (
+        ("", "holds no transforms"),
+        (f'~a "a" <ADAPTKIND> BASE <BASECLASS> ~b "{"b" * 300}"', "bbb"),
+    ):
+        (tmp_path / "a.mllr").write_text(text)
+        with pytest.raises(InputError, match=cause):
+            open_transforms(tmp_path / "a.mllr", own)["a"]

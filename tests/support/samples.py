@@ -270,9 +270,10 @@ def _record_target(path, kind, value, read):
 def own_targets(folder):
     toy = ToyKaldi(folder / "kaldi", positions=False)
     (features, lattices, _), model = toy.utterances(1), folder / "model"
-    lattice = toy.renumber(KaldiSystem(toy.path).mark_lattice(lattices["u0"]))
+    kaldi = KaldiSystem(toy.path)
+    lattice = toy.renumber(kaldi.mark_lattice(lattices["u0"]))
     (folder / "arpa").write_text(ARPA)
-    parts = FrontEnd(FeatureSettings(sample_rate=8000)), toy.model, LEXICON, read_arpa(folder / "arpa")
+    parts = FrontEnd(FeatureSettings(sample_rate=8000)), kaldi.model, LEXICON, read_arpa(folder / "arpa")
     save_recogniser(model, Recogniser(*parts, SearchSettings()))
     system, gmm = load_system(model), toy.model.gmm
     transform = SpeakerTransform(

@@ -5,11 +5,19 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from mbrjax.formats.audio import AudioSource
-from mbrjax.formats.corpora.utterance import AUDIO_SUFFIXES, Findings, Utterance, as_id, ids_of_paths
+from mbrjax.formats.corpora.utterance import (
+    AUDIO_SUFFIXES,
+    Findings,
+    Utterance,
+    as_id,
+    ids_of_paths,
+)
+from mbrjax.formats.files import first_file
 from mbrjax.formats.text import read_lines, read_table
 
 TRANSCRIPT_SUFFIXES = (".lab", ".txt")
 _LIBRISPEECH_SUFFIX = ".trans.txt"
+_UNREAD_SUFFIXES = (".m4a", ".mp4", ".aac", ".3gp", ".amr", ".webm", ".wma")  # listed, to be refused by name
 
 
 def read_audio_folder(folder: Path, findings: Findings) -> list[Utterance]:
@@ -19,6 +27,29 @@ def read_audio_folder(folder: Path, findings: Findings) -> list[Utterance]:
     return [
         Utterance(key, as_id(speaker or "-".join(relative.parent.parts)) or key, AudioSource(path), text=text)
         for key, relative, (path, speaker, text) in zip(ids_of_paths(paths), paths, found, strict=True)
+    ]
+
+
+def read_recording(path: Path) -> Utterance:
+    """Read one recording, with any transcript beside it."""
+    suffixes = *TRANSCRIPT_SUFFIXES, *map(str.upper, TRANSCRIPT_SUFFIXES)
+    beside, key = first_file(map(path.with_suffix, suffixes)), as_id(path.stem)
+    return Utterance(key, key, AudioSource(path), text=_read_transcript(beside) if beside else None)
+
+
+def find_recordings(folder: Path) -> list[Path]:
+    """List the recordings at any depth."""
+    return [path for here, names in _walk(folder) for _, path in _recordings(here, names)]
+
+
+def _recordings(folder: Path, names: list[str]) -> list[tuple[str, Path]]:
+    """Return each recording after its id. An original that we cannot read gives way to its converted copy."""
+    files = [(as_id(Path(name).stem), Path(name).suffix.lower(), folder / name) for name in names]
+    readable = {stem for stem, suffix, _ in files if suffix in AUDIO_SUFFIXES}
+    return [
+        (stem, path)
+        for stem, suffix, path in files
+        if suffix in (AUDIO_SUFFIXES if stem in readable else _UNREAD_SUFFIXES)
     ]
 
 
@@ -40,7 +71,7 @@ def _read_one_folder(
 ) -> Iterator[tuple[Path, str | None, str | None]]:
     """Yield each recording, with its speaker if its name tells, and its transcript."""
     files = {(as_id(Path(name).stem), Path(name).suffix.lower()): folder / name for name in names}
-    audio = [(stem, path) for (stem, suffix), path in files.items() if suffix in AUDIO_SUFFIXES]
+    audio = _recordings(folder, names)
     listed: dict[str, str] = {}
     for name in names:
         if name.endswith(_LIBRISPEECH_SUFFIX):

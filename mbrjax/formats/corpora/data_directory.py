@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from mbrjax.formats.audio import AudioSource
-from mbrjax.formats.corpora.utterance import Findings, Utterance, first_file, locate, refuse_commands
+from mbrjax.formats.corpora.utterance import Findings, Utterance, locate, refuse_commands
+from mbrjax.formats.files import first_file
 from mbrjax.formats.text import read_table
 
 

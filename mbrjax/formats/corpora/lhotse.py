@@ -12,7 +12,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from mbrjax.errors import InputError
 from mbrjax.formats.audio import AudioSource
-from mbrjax.formats.corpora.utterance import Findings, Utterance, as_id, first_file, locate, refuse_commands
+from mbrjax.formats.corpora.utterance import Findings, Utterance, as_id, locate, refuse_commands
+from mbrjax.formats.files import first_file
 from mbrjax.formats.text import read_text
 
 _MANIFEST = re.compile(r".*(supervisions|cuts|recordings).*\.jsonl?(\.gz)?")

@@ -9,10 +9,10 @@ from mbrjax.formats.corpora.utterance import (
     Findings,
     Utterance,
     as_id,
-    first_file,
     ids_of_paths,
     locate,
 )
+from mbrjax.formats.files import first_file
 from mbrjax.formats.text import read_lines
 
 FRAMES_PER_SECOND = 100

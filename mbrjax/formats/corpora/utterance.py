@@ -3,18 +3,22 @@
 import logging
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 
 from mbrjax.errors import InputError
 from mbrjax.formats.audio import AudioSource
+from mbrjax.formats.files import first_file
 from mbrjax.language.spelling import listing
 
 logger = logging.getLogger(__name__)
 
-AUDIO_SUFFIXES = (".wav", ".flac", ".opus", ".ogg", ".sph", ".nist", ".mp3", ".aif", ".aiff", ".au")
+AUDIO_SUFFIXES = (
+    *(".wav", ".flac", ".opus", ".ogg", ".oga", ".sph", ".nist", ".mp3"),
+    *(".aif", ".aiff", ".aifc", ".au", ".caf", ".w64"),
+)
 _MAX_ERRORS_SHOWN = 10
 
 
@@ -70,18 +74,15 @@ def locate(name: str, bases: Sequence[Path]) -> Path:
     return first_file(base / spelling for base in bases for spelling in spellings) or bases[0] / name
 
 
-def first_file(paths: Iterable[Path]) -> Path | None:
-    for path in paths:
-        with suppress(OSError):  # such as a name that is too long
-            if path.is_file():
-                return path
-    return None
-
-
 def as_id(name: str) -> str:
     """Return a file's or folder's name as one field of a line of text."""
     printable = name.encode(errors="backslashreplace").decode()  # the name on disk may not be UTF-8
     return "_".join(unicodedata.normalize("NFC", printable).split())
+
+
+def lack_speakers(utterances: Sequence[Utterance]) -> bool:
+    """Tell whether nothing says who spoke, so that each of several utterances is a speaker of its own."""
+    return len(utterances) > 1 and all(each.speaker == each.id for each in utterances)
 
 
 def ids_of_paths(paths: Sequence[PurePath]) -> list[str]:

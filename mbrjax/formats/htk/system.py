@@ -1,6 +1,5 @@
 """An HTK model with its companion files, as the commands use it."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -39,8 +38,6 @@ from mbrjax.limits import MAX_DELTA_WINDOW
 from mbrjax.search.acoustics import Mixtures, host_mixtures, lazy_emissions
 from mbrjax.search.aligner import Aligner
 from mbrjax.search.marking import Marker
-
-logger = logging.getLogger(__name__)
 
 
 class Reference(NamedTuple):

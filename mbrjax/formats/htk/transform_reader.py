@@ -11,6 +11,7 @@ from jaxtyping import Float
 from mbrjax.acoustic.speaker import SpeakerTransform
 from mbrjax.errors import InputError
 from mbrjax.estimate.affine import compose, identity
+from mbrjax.formats.files import first_file
 from mbrjax.formats.htk.items import QUOTED, Items
 from mbrjax.formats.htk.model import HtkModel
 from mbrjax.formats.htk.scanner import END, Scanner
@@ -88,7 +89,7 @@ class _Parser(Scanner):
         places = (
             folder / below / name for folder in (here, here.parent) for below in ("", "classes", "xforms")
         )
-        if (path := next(filter(Path.is_file, (*places, here / Path(name).name)), None)) is None:
+        if (path := first_file([*places, here / Path(name).name])) is None:
             self.fail(f"found no file for the macro {name!r}; put it beside this one")
         return path
 

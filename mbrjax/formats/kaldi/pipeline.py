@@ -42,6 +42,8 @@ def read_front_end(folder: Path, statics: FeatureSettings) -> FrontEnd:
         settings = replace(settings, deltas=0, splice_left=left, splice_right=right)
         return FrontEnd(settings, np.atleast_2d(read_matrix(folder / "final.mat")))
     order, window = _options(folder / "delta_opts", {"delta-order": 2, "delta-window": 2})
+    if not window:
+        raise InputError(f"{folder / 'delta_opts'}: --delta-window must be 1 or more")
     return FrontEnd(replace(settings, deltas=order, delta_window=window, acceleration_window=window))
 
 
