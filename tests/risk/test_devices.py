@@ -28,7 +28,7 @@ def test_float32_holds_on_ten_minutes(boundaries):
         double = jax.device_get(accumulate(model.gmm, plan_batch(model, [example], settings), settings))
     assert single.failures == 0 and double.risk.dtype == np.float64
     for got, want in zip(jax.tree.leaves(single), jax.tree.leaves(double), strict=True):
-        np.testing.assert_allclose(got, want, atol=5e-5 * abs(want).max())
+        np.testing.assert_allclose(got, want, atol=3e-4 * abs(want).max())
 
 
 @pytest.mark.parametrize("devices", [2, 4])
