@@ -78,7 +78,6 @@ def grow_tree(
     *,
     max_states: int,
     min_count: float,
-    min_gain: float = 0.0,
 ) -> DecisionTree:
     """Give each step of each base phone a root, then keep splitting the leaf that gains most likelihood.
 
@@ -96,7 +95,7 @@ def grow_tree(
 
     def offer(node: int, its_units: Int[np.ndarray, " units"]) -> None:
         gain, question = splitter.best(its_units)
-        if gain > min_gain:
+        if gain > 0:
             heapq.heappush(queue, (-gain, node, question, its_units))
 
     root_of_unit = root[units.phone, units.step]

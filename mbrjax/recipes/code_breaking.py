@@ -1,6 +1,5 @@
 """The stages of code breaking: from speech to pinched lattices, classifiers and revised words."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -32,8 +31,6 @@ from mbrjax.recipes.recogniser import Recogniser
 from mbrjax.recipes.stages import Skipped, fingerprint
 from mbrjax.risk.batch import Example
 from mbrjax.search.marking import Marker
-
-logger = logging.getLogger(__name__)
 
 
 def pinch_best_paths(pipeline: Pipeline, recogniser: Recogniser, speech: Speech) -> list[Pinched]:
