@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from _adaptation_plot import CURVE, THRESHOLDS, plot
 from _common import Experiment, compare, make_parser, open_experiment
 from _confidence import LEARNT_LEVEL, LEVELS, MEASURES, Evidence, detection_errors, learn_confidence
 
@@ -35,9 +36,7 @@ from mbrjax.settings.mbr import MbrSettings
 
 THESIS = AdaptSettings("mllr", from_mllr=False, passes=1, classes=2, min_frames=1000.0, tau=0.0)
 SUPERVISED = AdaptSettings(passes=1, classes=8)
-THRESHOLDS = (0.5, 0.7, 0.9)
 TAUS = (0.05, 0.1, 1.0)
-CURVE = (5, 10, 20, 30)  # iterations with the ideal confidence
 SECONDS = (10, 40, 160)  # of supervision
 TRIAL_STRIDE = 4  # the trial system is trained on one utterance in this many
 ACOUSTIC_ONLY = MbrSettings(acoustic_scale=1.0, lm_scale=0.0)
@@ -241,50 +240,6 @@ def chapter_8(study: Study, is_learnt: bool) -> None:
         run(f"MBRLR {level}", method="mbrlr", level=level)
         run(f"MBRLR {level}, weighted", "max", method="mbrlr", level=level)
         run(f"MBRLR {level}, ideal", "ideal", curve=CURVE, method="mbrlr", level=level)
-
-
-def plot(path: Path, wer: Mapping[str, float], detection: dict[str, Any], supervised: dict[str, Any]) -> None:
-    import matplotlib.figure
-    from scipy.special import ndtr, ndtri
-
-    figure = matplotlib.figure.Figure((11, 8), layout="constrained")
-    det, thresholds, ideal, amounts = figure.subplots(2, 2).flat
-    for name, curve in detection.items():
-        if name.startswith(("max", "learnt")):
-            det.plot(curve["false_alarm"], curve["miss"], label=f"{name} ({curve['equal_error_rate']:.1f})")
-    probit = (lambda x: ndtri(np.clip(x, 0.1, 99.9) / 100), lambda z: 100 * ndtr(z))
-    det.set_xscale("function", functions=probit)
-    det.set_yscale("function", functions=probit)
-    det.set(
-        title="DET curves (equal error rate)",
-        xlabel="false alarms, %",
-        ylabel="misses, %",
-        xlim=(5, 70),
-        ylim=(2, 70),
-    )
-    for colour, level in enumerate((*LEVELS, "learnt")):
-        for method, style in ("MLLR", "o-"), ("MBRLR", "s--"):
-            names = {x: f"{method} {level}, threshold {x}" for x in THRESHOLDS}
-            names = {0.0: "MLLR" if method == "MLLR" else f"MBRLR {level}", **names}
-            if len(points := {x: wer[name] for x, name in names.items() if name in wer}) > 1:
-                thresholds.plot([*points], [*points.values()], f"C{colour}{style}", label=f"{method} {level}")
-        if f"MBRLR {level}, ideal, {CURVE[0]} iterations" in wer:
-            curve = [wer["unadapted"], *(wer[f"MBRLR {level}, ideal, {n} iterations"] for n in CURVE)]
-            ideal.plot((0, *CURVE), curve, f"C{colour}s--", label=f"MBRLR {level}")
-    thresholds.set(title="Thresholded confidence", xlabel="threshold", ylabel="WER, %")
-    if "MLLR model, ideal" in wer:
-        ideal.axhline(wer["MLLR model, ideal"], color="C2", label="MLLR model")
-    ideal.set(title="Ideal confidence (an oracle)", xlabel="iteration", ylabel="WER, %")
-    rows = supervised["amounts"].values()
-    for method in "cmllr", "mllr", "map", "mbrlr":
-        amounts.plot(
-            [row["seconds"] for row in rows], [row[method]["wer"] for row in rows], "o-", label=method
-        )
-    amounts.axhline(supervised["unadapted"]["wer"], color="grey", label="unadapted")
-    amounts.set(title="Supervised", xlabel="seconds of each speaker", ylabel="WER, %")
-    for axes in det, thresholds, ideal, amounts:
-        axes.legend(fontsize="small", ncols=2)
-    figure.savefig(path)
 
 
 def report(study: Study, **more: Any) -> None:
