@@ -23,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--transcripts", "--text", type=Path, metavar="FILE", help="text, trn or MLF, if not the corpus's own"
     )
+    parser.add_argument("--speaker", metavar="NAME", help="take all the speech to be this one speaker's")
     parser.add_argument("--unsupervised", action="store_true", help="use transcripts only to count errors")
     language = parser.add_mutually_exclusive_group()
     language.add_argument("--lm", type=Path, metavar="FILE", help="an ARPA file, in place of the model's LM")

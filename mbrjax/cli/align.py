@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
     lexicon = lexicon_of(speech.system, files)
     utterances = load_utterances(args.corpus, allow_pipes=args.allow_pipes) if args.corpus else ()
     own_texts = {each.id: each.text for each in utterances if each.text is not None}
-    texts = read_texts(args.transcripts) if args.transcripts else own_texts
+    texts = read_texts(args.transcripts, utterances) if args.transcripts else own_texts
     features = speech.from_tables(args.features) if args.features else speech.from_audio(utterances)
     count = align_speech(speech, features, texts, lexicon, args.out, max_skipped)
     if speech.skipped:

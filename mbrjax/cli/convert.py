@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     form("--binary", action="store_const", const=True, help="Kaldi's and HTK's binary forms")
     form("--text", action="store_const", const=False, dest="binary", help="their text forms")
     form("--compress", nargs="?", const="CM", choices=("CM", "CM2", "CM3"), help="Kaldi's lossy matrices")
-    add("--model", type=Path, metavar="PATH", help="aligns Kaldi's lattices to words, or spells ours")
+    add("--model", type=Path, metavar="PATH", help="to make its features of audio, or put words in lattices")
     add_system_files(parser, "lexicon", "words", "phones", "silence", "word_boundary", "tree", "model_list")
 
 

@@ -22,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("audio", nargs="+", metavar="AUDIO", help="audio in any format, or features")
+    parser.add_argument("audio", nargs="+", metavar="AUDIO", help="audio or features, or folders of them")
     parser.add_argument(
         "--model", type=Path, required=True, metavar="PATH", help="such as exp/mbr, final.mdl or hmmdefs"
     )
@@ -100,14 +100,15 @@ def _read_inputs(
     from mbrjax.formats.audio import AudioSource
     from mbrjax.formats.corpora.utterance import Utterance
     from mbrjax.formats.htk.strings import utterance_ids
-    from mbrjax.recipes.speech import Heard, is_feature_source
+    from mbrjax.recipes.speech import Heard, expand_folder, is_feature_source
 
     def speaker_of(name: str, audio: Path | None = None) -> str:
         stored = known and known.identify(audio.stem if audio else name, audio)
         return stored or ("(all the files)" if args.same_speaker else f"(of {name})")
 
-    tables = [name for name in args.audio if is_feature_source(name)]
-    audio = [name for name in args.audio if name not in tables]
+    names = [name for given in args.audio for name in expand_folder(given)]
+    tables = [name for name in names if is_feature_source(name)]
+    audio = [name for name in names if name not in tables]
     stems = utterance_ids(audio, "the audio files") if args.mlf or args.slf else audio
     utterances = [
         Utterance(str(index), speaker_of(name, Path(name)), AudioSource(Path(name)))

@@ -3,6 +3,7 @@
 import argparse
 import json
 from collections import Counter
+from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -110,7 +111,7 @@ def _train_neural(args: argparse.Namespace) -> dict:
     from mbrjax.recipes.language_models import NEURAL_KIND, best_pass
 
     start = read_value(args.adapt, NEURAL_KIND, NeuralModel) if args.adapt else None
-    order, held_out = start.order if start else args.order or NEURAL_ORDER, _sentences(args, args.dev)
+    order, held_out = start.order if start else args.order or NEURAL_ORDER, [*_sentences(args, args.dev)]
     counts = _count(args, order)
     first = start or new_model(counts, order, _vocabulary(args, counts), settings)
     model = best_pass(train_model(first, counts, settings, adapt=bool(start)), held_out)
@@ -168,21 +169,22 @@ def _choose_vocabulary(args: argparse.Namespace) -> dict:
     return {"weights": weights.round(6).tolist()} | sizes
 
 
-def _sentences(args: argparse.Namespace, path: Path | None) -> list[list[str]]:
-    from mbrjax.recipes.language_models import read_sentences
+def _sentences(args: argparse.Namespace, *paths: Path | None) -> Iterator[list[str]]:
+    from mbrjax.recipes.language_models import read_sentences, spelt_as
 
-    return list(read_sentences(path, has_ids=args.ids)) if path else []
+    sentences = (words for path in paths if path for words in read_sentences(path, has_ids=args.ids))
+    return spelt_as(args.vocabulary, sentences) if args.vocabulary else sentences
 
 
 def _count(args: argparse.Namespace, order: int) -> "Counts":
     from mbrjax.language.kneser_ney import count_ngrams
-    from mbrjax.recipes.language_models import count_lattices, read_sentences
+    from mbrjax.recipes.language_models import count_lattices
     from mbrjax.recipes.lattice_tools import Hypotheses
 
     settings = load_section("counts", vars(args))
     if order > MAX_NGRAM_ORDER:
         raise InputError(f"--order must be {MAX_NGRAM_ORDER} at most")
-    counts = count_ngrams(chain(*(read_sentences(path, has_ids=args.ids) for path in args.files)), order)
+    counts = count_ngrams(_sentences(args, *args.files), order)
     if args.lattices:
         lattices, show = read_given_lattices(args)
         counts.update(count_lattices((Hypotheses.of(each, show) for each in lattices), order, settings))

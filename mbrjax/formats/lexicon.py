@@ -38,6 +38,8 @@ def read_lexicon(path: PathLike, encoding: str | None = None) -> Lexicon:
     rows = _without_comments(_split(lines, path))
     if not rows:
         raise InputError(f"{path}: the lexicon is empty")
+    if any(fields == ["\\data\\"] for _, fields in rows):
+        raise InputError(f"{path}: this is an ARPA language model, not a lexicon")
     if all(len(fields) > 2 and fields[0] == fields[1] for _, fields in rows):  # Kaldi's align_lexicon.txt
         rows = [(number, fields[1:]) for number, fields in rows]
     # X-SAMPA has phones such as `1` and `9`, so a whole number is a probability only if every line has one.

@@ -84,7 +84,7 @@ def adapt_model(
     listed = load_utterances(request.corpus, allow_pipes=request.allow_pipes) if request.corpus else ()
     heard = [replace(each, speaker=speaker or speaker_of.get(each.id, each.speaker)) for each in listed]
     own_texts = {each.id: each.text for each in heard if each.text is not None}
-    texts = read_texts(request.transcripts) if request.transcripts else own_texts
+    texts = read_texts(request.transcripts, heard) if request.transcripts else own_texts
     is_ideal = settings.confidence == "ideal"
     is_supervised = (
         bool(texts) and not (request.unsupervised or is_ideal) and all(e.id in texts for e in heard)

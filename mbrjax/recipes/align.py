@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from mbrjax.acoustic.phones import PhoneSet
 from mbrjax.arrays import offsets_of
 from mbrjax.errors import InputError
+from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.ctm import write_ctm
 from mbrjax.formats.files import atomic_directory, file_name_of
 from mbrjax.formats.textgrid import Interval, write_textgrid
@@ -29,13 +30,18 @@ logger = logging.getLogger(__name__)
 OUTPUTS = ("words.ctm", "phones.ctm", "textgrids", "skipped.json")
 
 
-def read_texts(path: Path) -> dict[str, str]:
-    """Read Kaldi's `text`, a trn file or an MLF."""
+def read_texts(path: Path, heard: Sequence[Utterance]) -> dict[str, str]:
+    """Read Kaldi's `text`, a trn file or an MLF. If any recordings are known yet, it must name one."""
     utterances = read_transcripts(path).utterances
     if utterances is None or not all(
         isinstance(word, str) for words in utterances.values() for word in words
     ):
         raise InputError(f"{path}: alignment needs plain words for each utterance: text, trn or MLF")
+    if heard and not any(each.id in utterances for each in heard):
+        raise InputError(
+            f"{path}: has none of the recordings' ids, such as {heard[0].id!r}; its own are "
+            f"{listing(utterances, 3)}. Each transcript must come with its id."
+        )
     return {name: " ".join(map(str, words)) for name, words in utterances.items()}
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -15,6 +15,7 @@ from mbrjax.errors import InputError
 from mbrjax.formats import native
 from mbrjax.formats.arpa import read_arpa, write_arpa
 from mbrjax.formats.audio import FULL_SCALE, audio_info, read_audio
+from mbrjax.formats.corpora.audio_folder import find_recordings
 from mbrjax.formats.ctm import write_ctm
 from mbrjax.formats.detect import HTK, KALDI, OURS, detect, model_file
 from mbrjax.formats.features import open_features
@@ -37,6 +38,7 @@ from mbrjax.formats.transcripts import read_transcripts
 from mbrjax.formats.trn import write_trn
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
+from mbrjax.recipes.ownership import exporting
 from mbrjax.scoring.transcripts import TimedWord
 
 logger = logging.getLogger(__name__)
@@ -102,7 +104,8 @@ def convert(
     model: Path | None = None,
 ) -> None:
     """Whatever `to` and `binary` leave open is taken from the target's name, or else from the source."""
-    kind, source_format = detect(source)
+    is_speech = model is not None and Path(source).is_dir() and bool(find_recordings(Path(source)))
+    kind, source_format = ("audio", "audio") if is_speech else detect(source)
     if kind not in _CONVERTERS:
         raise InputError(f"{source}: there is no other format for a file of the kind {kind!r}")
     options, name = tables.split_specifier(target)
@@ -122,6 +125,9 @@ def convert(
 
 
 def _model(request: Request) -> None:
+    if request.to == "arpa" and request.source_format == OURS and request.path.is_dir():
+        _language_model(replace(request, source=str(request.path / "lm.mbrjax")))
+        return
     to, target, source = request.choose(KALDI, HTK, OURS), request.target, model_file(request.path)
     if to == request.source_format != OURS:
         target = target / source.name if target.is_dir() else target
@@ -153,22 +159,24 @@ def _model(request: Request) -> None:
         raise InputError(f"{folder}: the export could replace this model's own files; choose another folder")
     lexicon = system.lexicon or (read_lexicon(request.files.lexicon) if request.files.lexicon else None)
     if to == KALDI:
-        path = folder / "final.mdl" if request.into_folder else target
-        export_to_kaldi(path, system.model, lexicon, system.front_end, request.binary is not False)
+        with exporting(folder) as new:
+            path = new / ("final.mdl" if request.into_folder else target.name)
+            export_to_kaldi(path, system.model, lexicon, system.front_end, request.binary is not False)
     elif lexicon is None or (system.model.hmms.hmm_of < 0).all():
         raise InputError(f"{source}: a model needs its tree and a --lexicon to be exported to HTK")
     else:
-        export_to_htk(system.model, lexicon, folder)
-        if not request.into_folder:
-            (folder / "hmmdefs").replace(target)
+        with exporting(folder) as new:
+            export_to_htk(system.model, lexicon, new)
+            if not request.into_folder:
+                (new / "hmmdefs").replace(new / target.name)
 
 
 def _features(request: Request) -> None:
-    to, features, target = (
-        request.choose(KALDI, HTK, OURS, "npz"),
-        open_features(request.source),
-        request.target,
-    )
+    _write_features(request, open_features(request.source))
+
+
+def _write_features(request: Request, features: Mapping[str, np.ndarray], period: float = 0.01) -> None:
+    to, target = request.choose(KALDI, HTK, OURS, "npz"), request.target
     if to == KALDI:
         request.write_arrays(features.items())
     elif to == OURS:
@@ -184,7 +192,7 @@ def _features(request: Request) -> None:
         segments = find_features(request.path) if request.source_format == HTK else {}
         for key in features:
             path = target / f"{file_name_of(key)}.htk" if request.into_folder else target
-            write_features(path, segments[key].read() if segments else Features(features[key]))
+            write_features(path, segments[key].read() if segments else Features(features[key], period=period))
 
 
 def _lattices(request: Request) -> None:
@@ -284,7 +292,23 @@ def _timed_labels(path: Path) -> Iterable[TimedWord]:
             yield TimedWord(key, "1", label.start, label.end - label.start, label.name)
 
 
+def _features_of_audio(request: Request, model: Path) -> None:
+    """Write what the model would hear, which an exported copy of it has no means to compute."""
+    from mbrjax.recipes.corpus import load_utterances
+    from mbrjax.recipes.speech import Speech
+    from mbrjax.recipes.systems import load_system
+
+    speech = Speech(load_system(model, request.files))
+    features = dict(speech.from_audio(load_utterances(request.path)))
+    if not features:
+        raise InputError(f"{request.source}: none of its audio could be read")
+    _write_features(request, features, speech.period)
+
+
 def _audio(request: Request) -> None:
+    if request.model:
+        _features_of_audio(request, request.model)
+        return
     to, (rate, _) = request.choose("wav", "flac"), audio_info(request.path)
     samples = np.rint(read_audio(request.path, rate)).clip(-FULL_SCALE, FULL_SCALE - 1).astype(np.int16)
     with atomic_write(request.target) as file:

@@ -9,7 +9,7 @@ from pathlib import Path
 from mbrjax.errors import InputError
 from mbrjax.formats.arpa import read_arpa
 from mbrjax.formats.corpora import layout
-from mbrjax.formats.corpora.utterance import Findings, Utterance
+from mbrjax.formats.corpora.utterance import Findings, Utterance, lack_speakers
 from mbrjax.formats.files import PathLike
 from mbrjax.formats.text import fallback_encoding
 from mbrjax.language.lexicon import Lexicon
@@ -67,10 +67,16 @@ def inspect_corpus(
     """Return what can be made of a corpus, and every problem found in it."""
     root, findings = Path(folder), Findings()
     if not root.is_dir():
-        return None, Findings(errors=[f"{root}: there is no such folder"])
+        cause = "this is a file; give the corpus's folder" if root.exists() else "there is no such folder"
+        return None, Findings(errors=[f"{root}: {cause}"])
     train, test = _read_sets(root, findings, allow_pipes)
     sounds = check.check_audio(train + test, findings)
     train, test = ([each for each in utterances if each.id in sounds] for utterances in (train, test))
+    if lack_speakers(train):
+        findings.warnings.append(
+            f"{root}: names no speakers, so each recording counts as one, and voices that are tested on "
+            "may also be trained on; give each speaker a folder, or an utt2spk"
+        )
     if train and not test:
         train, test = hold_out_speakers(train)
         findings.warn_of(

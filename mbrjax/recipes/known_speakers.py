@@ -12,6 +12,7 @@ import numpy as np
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.speaker import SpeakerTransform
 from mbrjax.errors import InputError
+from mbrjax.formats.corpora.utterance import as_id
 from mbrjax.formats.native import Archive, archive_writer, read_value
 from mbrjax.formats.transforms import open_transforms
 from mbrjax.language.spelling import listing
@@ -32,8 +33,9 @@ class KnownSpeakers:
         self, path: Path, recognition: Recognition, speaker_of: Mapping[str, str], speaker: str | None
     ) -> None:
         self.path = path = path / TRANSFORMS if (path / TRANSFORMS).is_file() else path
-        self.transforms, self._speaker = open_transforms(path, recognition.system), speaker
-        if speaker is not None and speaker not in self.transforms:
+        self.transforms = open_transforms(path, recognition.system)
+        self._speaker = speaker if speaker is None or speaker in self.transforms else as_id(speaker)
+        if self._speaker is not None and self._speaker not in self.transforms:
             raise InputError(f"{path}: has no speaker {speaker!r}, only {listing(self.transforms)}")
         stored = Adaptation(AdaptSettings())
         if path.name == TRANSFORMS and path.with_name(ADAPTATION).is_file():

@@ -14,7 +14,7 @@ from mbrjax.formats.text import read_lines
 from mbrjax.language.counts import Counts, Ngram, filtered, network_counts
 from mbrjax.language.kneser_ney import count_ngrams
 from mbrjax.language.mixture import LanguageModel, Mixture
-from mbrjax.language.spelling import SENTENCE_END, SILENCE_NAMES, UNKNOWN_WORD, listing
+from mbrjax.language.spelling import SENTENCE_END, SILENCE_NAMES, UNKNOWN_WORD, Speller, listing
 from mbrjax.lattice.consensus import consensus
 from mbrjax.lattice.histories import expand_histories
 from mbrjax.recipes.lattice_tools import Hypotheses, printed_form
@@ -87,12 +87,24 @@ def best_pass(passes: Iterable[Model], held_out: Sequence[Sequence[str]]) -> Mod
     return best
 
 
+def _listed_words(path: Path) -> dict[str, None]:
+    return dict.fromkeys(filter(None, (printed_form(line.split()[0]) for _, line in read_lines(path))))
+
+
+def spelt_as(vocabulary: Path, sentences: Iterable[list[str]]) -> Iterator[list[str]]:
+    """Match the words to a vocabulary's case and punctuation, as a corpus's are to its lexicon's."""
+    speller = Speller(_listed_words(vocabulary))
+    yield from (list(speller.match(" ".join(words))) for words in sentences)
+    if speller.respelt:
+        logger.warning("matched to the case or punctuation of %s: %s", vocabulary, listing(speller.respelt))
+
+
 def read_vocabulary(path: Path, counts: Counts) -> list[str]:
     """Read the first word of each line, and say how much of what was counted lies outside them."""
-    words = dict.fromkeys(filter(None, (printed_form(line.split()[0]) for _, line in read_lines(path))))
+    words = _listed_words(path)
     spoken = [(ngram[-1], count) for ngram, count in counts.items() if ngram[-1] != SENTENCE_END]
     if not any(word in words for word, _ in spoken):
-        raise InputError(f"{path}: has none of the words that were counted; do they differ in case?")
+        raise InputError(f"{path}: has none of the words that were counted")
     if outside := {word for word, _ in spoken} - words.keys() - {UNKNOWN_WORD}:
         share = sum(count for word, count in spoken if word in outside) / sum(count for _, count in spoken)
         logger.warning(

@@ -2,14 +2,16 @@
 
 import logging
 import os
+import shutil
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO
 
 from mbrjax.errors import InputError
-from mbrjax.formats.files import clear_leftovers, file_errors
+from mbrjax.formats.files import atomic_entries, clear_leftovers, file_errors
 from mbrjax.formats.native import FIRST_LINE, FORMAT_VERSION, check_version
 
 MARKER = ".mbrjax"
@@ -42,9 +44,20 @@ def claimed(folder: Path, outputs: Sequence[str]) -> Iterator[None]:
                 _write_names(marker, (name for name in ours if (folder / name).exists()))
 
 
+@contextmanager
+def exporting(folder: Path) -> Iterator[Path]:
+    """Yield an empty folder whose files go into `folder`, unless one would replace a file of the user's."""
+    with TemporaryDirectory() as scratch:
+        yield Path(scratch)
+        files = sorted(Path(scratch).iterdir())
+        with claimed(folder, [file.name for file in files]), atomic_entries(folder) as new:
+            for file in files:
+                shutil.copyfile(file, new / file.name)
+
+
 def _refuse_others(folder: Path, outputs: Sequence[str], ours: set[str]) -> None:
     if taken := [name for name in outputs if name not in ours and os.path.lexists(folder / name)]:
-        raise InputError(f"{folder}: holds {taken[0]!r}, which mbrjax did not write. Choose another --out.")
+        raise InputError(f"{folder}: holds {taken[0]!r}, which mbrjax did not write. Choose another folder.")
 
 
 def _read_names(marker: IO[bytes], folder: Path) -> set[str] | None:

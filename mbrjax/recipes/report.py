@@ -80,6 +80,9 @@ def _held_out(results: Results) -> str:
     held = results.get("held_out")
     if not held:
         return _section("Held-out WER", "Nothing was held out of training.", "")
+    if len(held["wer"]) == 1:
+        caption = f"{held['wer'][0]:.2f}% of {held['words']} words, for ML. MBR was not tried on them."
+        return _section("Held-out WER", caption, "")
     caption = (
         f"Per cent of {held['words']} words that a trial system was not trained on, by rescoring lattices. "
         "The dashed line is the iteration in use."
@@ -95,10 +98,15 @@ def _speakers(results: Results) -> str:
         [speaker, own["words"], *(f"{own[name]:.2f}" for name in names)]
         for speaker, own in results["speakers"].items()
     ]
-    head = ["speaker", "words", *names]
-    if lines := results.get("adaptation"):
-        head, rows = [*head, "adaptation"], [[*row, lines[row[0]]] for row in rows]
-    return _section("Errors by speaker", "WER in per cent.", _table([head, *rows]))
+    return _section("Errors by speaker", "WER in per cent.", _table([["speaker", "words", *names], *rows]))
+
+
+def _adaptation(results: Results) -> str:
+    if not (lines := results.get("adaptation")):
+        return ""
+    return _section(
+        "Adaptation", "What each speaker got.", _table([["speaker", "transform"], *lines.items()])
+    )
 
 
 def _confusions(results: Results) -> str:
@@ -119,7 +127,8 @@ def _time(results: Results) -> str:
 def format_report(results: Results, title: str) -> str:
     """Return the page. Every word, id and path in it is escaped."""
     remarks = "".join(f"<p>{escape(remark)}</p>" for remark in _remarks(results))
-    sections = "\n".join(part(results) for part in (_risk, _held_out, _speakers, _confusions, _time))
+    parts = _risk, _held_out, _speakers, _confusions, _adaptation, _time
+    sections = "\n".join(part(results) for part in parts)
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <title>{escape(title)}</title><link rel="icon" href="data:,"><style>{STYLE}</style></head>

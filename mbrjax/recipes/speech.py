@@ -88,7 +88,10 @@ class Speech:
     def _front_end(self, rate: int) -> FrontEnd:
         front_end, dim = self.system.front_end, self.system.model.gmm.dim
         if front_end is None:
-            raise InputError("to take audio, this model needs its features' settings; give --feature-config")
+            raise InputError(
+                "to take audio, this model needs its features' settings; give --feature-config, or if it was "
+                "exported from mbrjax, features from `mbrjax convert AUDIO OUT --model ORIGINAL`"
+            )
         if front_end.settings.sample_rate is None:  # as HCopy does
             logger.info("the config has no SOURCERATE, so the model is taken to be for %d Hz audio", rate)
             front_end = replace(front_end, settings=replace(front_end.settings, sample_rate=rate))

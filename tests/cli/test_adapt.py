@@ -15,6 +15,7 @@ from mbrjax.formats.native import Archive
 from mbrjax.formats.text import read_table
 from mbrjax.formats.transforms import read_fmllr
 from mbrjax.recipes.checkpoint import Checkpoints
+from mbrjax.recipes.report import format_report
 from mbrjax.recipes.synthesis import write_demo_corpus
 from mbrjax.recipes.systems import load_system
 from tests.support.htk import SENTENCES, write_system
@@ -70,6 +71,11 @@ def test_run_reports_the_adapted_system_and_decode_takes_its_folder(corpus, fini
     assert decoded(capsys) == [hypotheses[name].split() for name in names]
 
 
+def test_the_report_charts_no_lone_held_out_figure(finished):
+    page = format_report(results_of(finished) | {"held_out": {"wer": [1.0], "words": 100}}, "")
+    assert "1.00% of 100 words" in page and "dashed line" not in page
+
+
 def test_decode_adapts_to_a_stranger_and_refuses_an_unknown_name(corpus, finished, capsys):
     stranger = next(
         path
@@ -81,6 +87,62 @@ def test_decode_adapts_to_a_stranger_and_refuses_an_unknown_name(corpus, finishe
     assert "adapting now" in output.err and len(output.out.split()) > 1
     assert run("decode", stranger, model=finished / "adapted", speaker="nobody") == 1
     assert "has no speaker 'nobody'" in capsys.readouterr().err
+
+
+def test_one_speaker_s_folder_is_adapted_to_and_decoded(corpus, finished, tmp_path, capsys):
+    folder, out = tmp_path / "my takes", tmp_path / "out"
+    folder.mkdir()
+    assert run("decode", folder, model=finished / "ml") == 1
+    assert "holds no recordings" in capsys.readouterr().err
+    paths = [shutil.copy(path, folder) for path in sorted(recordings(corpus).values())[:2]]
+    assert run("adapt", *TINY, model=finished / "ml", corpus=folder, out=out) == 0
+    assert "adapted to alone" in capsys.readouterr().err
+    assert run("adapt", *TINY, model=finished / "ml", corpus=folder, out=out, speaker="Kim Lee") == 0
+    assert list(transforms_of(out)) == ["Kim_Lee"]
+    capsys.readouterr()
+    assert run("decode", folder, model=out, speaker="Kim Lee") == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert all(line.startswith(f"{path} ") for line, path in zip(lines, paths, strict=True))
+
+
+@pytest.mark.parametrize("command", ["align", "adapt"])
+def test_transcripts_with_no_ids_are_refused(corpus, finished, tmp_path, capsys, command):
+    (text := tmp_path / "text").write_text("one two\n")
+    assert run(command, model=finished / "ml", corpus=corpus, text=text, out=tmp_path / "out") == 1
+    assert "has none of the recordings' ids" in capsys.readouterr().err
+
+
+def test_an_htk_export_decodes_with_the_model_s_features_and_lm(corpus, finished, tmp_path, capsys):
+    model, audio = finished / "ml", min(recordings(corpus).values())
+    (folder := tmp_path / "audio").mkdir()
+    shutil.copy(audio, folder)
+    assert run("convert", model, tmp_path / "htk", to="htk") == 0
+    assert run("convert", model, tmp_path / "lm.arpa") == 0
+    assert run("convert", folder, tmp_path / "features", to="htk", model=model) == 0
+    assert run("decode", audio, model=model) == 0
+    assert (
+        run("decode", tmp_path / "features", *FIXED[1:], model=tmp_path / "htk", lm=tmp_path / "lm.arpa") == 0
+    )
+    ours, exported = decoded(capsys)
+    assert ours and exported == ours
+
+
+@pytest.mark.parametrize(("to", "name"), [("kaldi", "lexicon.txt"), ("htk", "config")])
+def test_an_export_replaces_only_an_export(finished, tmp_path, capsys, to, name):
+    (tmp_path / name).write_text("mine")
+    assert run("convert", finished / "ml", tmp_path, to=to) == 1
+    assert f"holds {name!r}" in capsys.readouterr().err
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    assert [run("convert", finished / "ml", tmp_path / "new", to=to) for _ in range(2)] == [0, 0]
+
+
+def test_a_run_s_files_are_known_for_what_they_are(finished, tmp_path, capsys):
+    for name, kind in (("results.json", "results"), ("config.toml", "settings")):
+        assert run("info", finished / name) == 0
+        assert f"kind: {kind}" in capsys.readouterr().out
+    assert run("convert", finished / "ml", tmp_path / "lm.arpa") == 0
+    assert run("decode", "a.wav", model=finished / "ml", lexicon=tmp_path / "lm.arpa") == 1
+    assert "not a lexicon" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("confidence", ["threshold", "ideal"])

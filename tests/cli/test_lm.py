@@ -55,6 +55,14 @@ def test_estimate_interpolate_and_score(run):
     assert run("lm score mixed.arpa --text ids --ids --json")["perplexity"] == pytest.approx(want, abs=1e-3)
 
 
+def test_a_text_is_matched_to_the_vocabulary_s_spelling(run):
+    Path("prose").write_text("“A, a.”\n", encoding="utf-8")
+    Path("plain").write_text("A A\n")
+    for name in ("prose", "plain"):
+        run(f"lm estimate {name} --vocabulary lexicon --out {name}.arpa")
+    assert Path("prose.arpa").read_text() == Path("plain.arpa").read_text()
+
+
 def test_a_chosen_vocabulary_limits_a_model(run):
     assert "unknown words 2\n" in run("lm vocabulary one two --dev dev --size 2 --out words")
     run("lm estimate two --lattices u.slf --vocabulary words --out lm")
@@ -98,7 +106,7 @@ def test_a_neural_model_is_stored_adapted_and_rescores_lattices(run):
         ("estimate empty --out lm", "empty: has no words"),
         ("estimate one --out lm --dev dev", "--dev does not apply"),
         ("estimate one --out lm --order 99", "at most"),
-        ("estimate one --out lm --vocabulary lexicon", "differ in case"),
+        ("estimate one --out lm --vocabulary ids", "none of the words"),
         ("estimate one --out lm --counts.threshold 2", "--counts.threshold should"),
         ("neural one --out lm --order 1", "needs a history"),
         ("neural one --out lm --adapt net --order 3", "keeps its order"),

@@ -242,3 +242,28 @@ def test_real_corpora(shared, name, sizes, unknown):
     assert (len(corpus.train), len(corpus.test), sum(len(each.words) for each in corpus.test)) == sizes
     assert sum(word not in corpus.lexicon.word_ids for each in corpus.train for word in each.words) == unknown
     assert all(" ".join(each.words) == each.text for each in corpus.train + corpus.test)
+
+
+def test_no_recording_of_a_plain_folder_goes_unmentioned(tmp_path, capsys):
+    build(tmp_path, add_plain, {".": TRAIN})
+    for name in ("a/memo.m4a", "a/a0.m4a"):  # the second has a converted copy
+        (tmp_path / name).write_bytes(b"\0\0\0\x20ftypM4A " + bytes(50))
+    for name in ("take 1", "take_1"):
+        record(tmp_path / "b" / f"{name}.wav")
+    assert main(["check", str(tmp_path)]) == 1
+    printed = capsys.readouterr().out
+    assert "memo.m4a: this format is not read" in printed and "a0.m4a" not in printed
+    assert "2 times, for 'take 1.wav', 'take_1.wav'" in printed
+
+
+def test_one_recording_has_the_transcript_beside_it(tmp_path):
+    add_plain(tmp_path, ".", "take 1.b", "b", "YES NO")
+    (only,) = load_utterances(tmp_path / "b/take 1.b.WAV")
+    assert only.text == "Yes no."
+    with pytest.raises(InputError, match="this is a file"):
+        load_corpus(only.audio.path)
+
+
+def test_a_corpus_with_no_speakers_is_warned_of(tmp_path, caplog):
+    load_corpus(build(tmp_path, add_plain, {".": [(key, ".", text) for key, _, text in TRAIN]}))
+    assert "names no speakers" in caplog.text

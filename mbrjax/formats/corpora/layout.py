@@ -1,17 +1,16 @@
 """Finding, from a corpus's folder alone, its training and test sets, its lexicon and its language model."""
 
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mbrjax.errors import InputError
-from mbrjax.formats.audio import AudioSource
-from mbrjax.formats.corpora.audio_folder import read_audio_folder
+from mbrjax.formats.corpora.audio_folder import read_audio_folder, read_recording
 from mbrjax.formats.corpora.data_directory import is_data_directory, read_data_directory
 from mbrjax.formats.corpora.lhotse import manifest_kind, read_manifest
 from mbrjax.formats.corpora.sphinx import read_fileids
-from mbrjax.formats.corpora.utterance import Findings, Utterance, as_id
+from mbrjax.formats.corpora.utterance import Findings, Utterance
 from mbrjax.formats.files import file_errors
 from mbrjax.language.spelling import listing
 
@@ -114,11 +113,17 @@ def read_set(path: Path, root: Path, findings: Findings, *, allow_pipes: bool = 
     elif path.name.lower().endswith((".json", ".jsonl", ".json.gz", ".jsonl.gz")):
         utterances = read_manifest(path, bases, findings, allow_pipes=allow_pipes)
     else:
-        utterances = [Utterance(as_id(path.stem), as_id(path.stem), AudioSource(path))]
+        utterances = [read_recording(path)]
     if not utterances:
         raise InputError(
             f"{path}: found no recordings: no wav.scp, .fileids, Lhotse manifest or audio file lists any"
         )
-    uses = Counter(utterance.id for utterance in utterances)
-    findings.errors += [f"{path}: the id {key!r} is there {n} times" for key, n in uses.items() if n > 1]
+    uses = defaultdict(list)
+    for each in utterances:
+        uses[each.id].append(each.audio.path.name)
+    findings.errors += [
+        f"{path}: the id {key!r} is there {len(names)} times, for {listing(names)}"
+        for key, names in uses.items()
+        if len(names) > 1
+    ]
     return sorted({utterance.id: utterance for utterance in utterances}.values(), key=lambda each: each.id)
