@@ -8,17 +8,18 @@ from mbrjax.language.ngram import NgramModel
 from mbrjax.recipes.bottleneck import add_bottleneck
 from mbrjax.recipes.config import Config
 from mbrjax.recipes.pipeline import Pipeline, Speech
-from mbrjax.recipes.training import Outcome, make_lattices, train_systems
+from mbrjax.recipes.training import Outcome, expected_search, make_lattices, train_systems
 from mbrjax.recipes.unsupervised import SelfTraining
 from mbrjax.settings.bottleneck import BottleneckSettings
 
 SEED = "seed"
-BOTTLENECK_WEIGHT = 1.5  # by which the LM weight grows, since more dimensions widen the likelihoods' range
 
 
 def check_settings(config: Config) -> None:
     if config.transforms.is_used:
         raise InputError("--untranscribed does not work with transforms.vtln, .projection or .sat")
+    if config.mbr.criterion == "fd" or config.fd.before:
+        raise InputError("--untranscribed does not work with frame discrimination")
 
 
 def train_low_resource(
@@ -32,26 +33,22 @@ def train_low_resource(
     rounds = list(training.rounds(config.unsupervised))
     results["rounds"] = [each.summary for each in rounds]
 
-    ml, labels, speech, search = rounds[-1].trained, rounds[-1].labels, training.speech, seed.search
+    ml, labels, speech = rounds[-1].trained, rounds[-1].labels, training.speech
     if config.bottleneck.is_used:
         hmms = ml.model.hmms
         states = ViewedMapping(labels, lambda _, own: training.units.states(hmms, own.best))
         speech = add_bottleneck(pipeline, speech, ml, states, config.bottleneck)
         ml = training.train(speech, labels, config.unsupervised.passes)
-        if config.tuning.lm_weight:
-            search = replace(search, lm_weight=round(BOTTLENECK_WEIGHT * search.lm_weight, 1))
-    final = replace(seed, front_end=speech.front_end, model=ml.model, search=search)
+    final = replace(
+        seed, front_end=speech.front_end, model=ml.model, search=expected_search(seed.search, config)
+    )
     outcome.systems = {SEED: seed, "ml": final}
 
     if iterations := config.mbr.iterations:
-        settings, own = config.mbr, speech.only(transcribed.utterances)
-        if settings.prior == "ml":
-            settings = replace(settings, prior="previous")
-            results["notes"].append(
-                "MBR training smoothed towards the previous model: the transcribed speech's ML estimate "
-                "would forget the rest."
-            )
-        state = pipeline.mbr(ml, own, [make_lattices(pipeline, ml, own, config)], settings).train(iterations)
+        own = speech.only(transcribed.utterances)
+        state = pipeline.mbr(ml, own, [make_lattices(pipeline, ml, own, config)], config.mbr).train(
+            iterations
+        )
         outcome.systems["mbr"] = replace(final, model=replace(ml.model, gmm=state.gmm))
         results |= {"risk": list(state.risk), "iterations": iterations}
     elif iterations is None:

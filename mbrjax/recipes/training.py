@@ -37,6 +37,7 @@ class Outcome:
 
 def train_systems(pipeline: Pipeline, speech: Speech, lm: NgramModel | None, config: Config) -> Outcome:
     """Return the system `ml` and, unless `mbr.iterations` is 0, `mbr`. With no LM, one is estimated."""
+    config = replace(config, search=expected_search(config.search, config))
     outcome, iterations = Outcome(), config.mbr.iterations
     trial = None
     if iterations is None or config.tuning.lm_weight or config.tuning.word_penalty:
@@ -85,6 +86,13 @@ def train_systems(pipeline: Pipeline, speech: Speech, lm: NgramModel | None, con
     if trial:
         outcome.results["held_out"] = trial.as_dict()
     return outcome
+
+
+def expected_search(search: SearchSettings, config: Config) -> SearchSettings:
+    """Suit a cepstral system's LM weight to bottleneck features, unless the user has given one."""
+    if not (config.bottleneck.is_used and config.tuning.lm_weight):
+        return search
+    return replace(search, lm_weight=round(config.bottleneck.lm_weight_factor * search.lm_weight, 1))
 
 
 def make_lattices(

@@ -7,6 +7,8 @@ from annotated_types import Ge, Gt, Interval, Le
 
 from mbrjax.errors import InputError
 
+WEIGHT_PER_DIM = 1.5 / 40  # from held-out LibriSpeech speakers
+
 
 @dataclass(frozen=True)
 class BottleneckSettings:
@@ -32,6 +34,11 @@ class BottleneckSettings:
     def __post_init__(self) -> None:
         if self.coefficients > (frames := 2 * self.context + 1):
             raise InputError(f"bottleneck.coefficients is more than the {frames} frames of the context")
+
+    @property
+    def lm_weight_factor(self) -> float:
+        """More dimensions widen the likelihoods' range, and the LM weight must follow."""
+        return 1 + WEIGHT_PER_DIM * self.dim if self.is_used else 1.0
 
     @property
     def is_used(self) -> bool:
