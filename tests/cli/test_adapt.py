@@ -94,7 +94,9 @@ def test_one_speaker_s_folder_is_adapted_to_and_decoded(corpus, finished, tmp_pa
     folder.mkdir()
     assert run("decode", folder, model=finished / "ml") == 1
     assert "holds no recordings" in capsys.readouterr().err
-    paths = [shutil.copy(path, folder) for path in sorted(recordings(corpus).values())[:2]]
+    paths = [folder / "take 1.wav", folder / "take 2.flac"]  # FLAC's header can pass for HTK's
+    for path, source in zip(paths, recordings(corpus).values(), strict=False):
+        soundfile.write(path, *soundfile.read(source))
     assert run("adapt", *TINY, model=finished / "ml", corpus=folder, out=out) == 0
     assert "adapted to alone" in capsys.readouterr().err
     assert run("adapt", *TINY, model=finished / "ml", corpus=folder, out=out, speaker="Kim Lee") == 0

@@ -32,6 +32,8 @@ class Features:
 
 def _byte_order(head: bytes, size: int) -> str | None:
     """Return the byte order in which an HTK header makes sense, best if it also gives the file's size."""
+    if head[:4].isalpha():  # another format's mark, such as fLaC, and no count of frames
+        return None
     misfit = {}
     for order in "><" if len(head) >= _HEADER_BYTES else "":
         frames, period, frame_bytes, code = struct.unpack_from(order + _HEADER, head)
