@@ -1,7 +1,6 @@
 """Train the ML and MBR systems, first choosing on held-out speakers whatever the settings leave open."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,6 @@ from mbrjax.language.ngram import NgramModel, without_unknown
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.recipes import tuning
 from mbrjax.recipes.config import Config
-from mbrjax.recipes.corpus import Utterance
 from mbrjax.recipes.held_out import Split, has_seen, split_speakers
 from mbrjax.recipes.mbr import MbrTraining
 from mbrjax.recipes.normalise import normalise
@@ -55,7 +53,7 @@ def train_systems(pipeline: Pipeline, speech: Speech, lm: NgramModel | None, con
     can_fold = not (config.transforms.is_used or config.bottleneck.is_used)
     folded = trial if trial and can_fold and trial.split.share <= MAX_FOLDED_SHARE else None
     ml, speech, first_pass = train_model(pipeline, speech, config, start=folded.ml if folded else None)
-    lm = lm or _estimated_lm(pipeline, speech.utterances)
+    lm = lm or without_unknown(pipeline.language_model(speech.utterances))
     outcome.systems["ml"] = recogniser = Recogniser(
         speech.front_end, ml.model, pipeline.lexicon, lm, ml_search, first_pass
     )
@@ -101,11 +99,6 @@ def make_lattices(
     return pipeline.lattices(ml, speech, config.lattices, numerators=config.mbr.error == "amsnfe", text=text)
 
 
-def _estimated_lm(pipeline: Pipeline, utterances: Sequence[Utterance]) -> NgramModel:
-    """The unknown word is left out: after little training its broad HMM would swallow real words."""
-    return without_unknown(pipeline.language_model(utterances))
-
-
 def _training(
     pipeline: Pipeline, ml: Trained, speech: Speech, lattices: list[Stage], config: Config
 ) -> MbrTraining:
@@ -126,10 +119,9 @@ class _TrialSystem:
         self.pipeline, self.split, self.config = pipeline, split, config
         logger.info("holding out %d of %d utterances to tune on", len(split.held), len(speech.utterances))
         self.own_lm = lm is None or has_seen(lm, split)
-        if lm is None:
-            lm = _estimated_lm(pipeline, split.kept)
-        elif self.own_lm:
-            lm = pipeline.language_model(split.kept, min(lm.order, LM_ORDER))
+        if lm is None or self.own_lm:
+            lm = pipeline.language_model(split.kept, min(lm.order, LM_ORDER) if lm else LM_ORDER)
+        lm = without_unknown(lm)  # or it may swallow one odd speaker, whose deletions then decide everything
         self.ml, self.kept, first_pass = train_model(pipeline, speech.only(split.kept), config)
         self.recogniser = Recogniser(
             self.kept.front_end, self.ml.model, pipeline.lexicon, lm, config.search, first_pass

@@ -12,6 +12,6 @@ class SearchSettings:
 
     lm_weight: Annotated[float, Gt(0)] = 12.0  # acoustic scores are divided by it
     word_penalty: float = 1.2  # taken off a path's score for each word
-    beam: Annotated[float, Gt(0)] = 13.0
-    max_active: Annotated[int, Gt(0)] = 4000  # HMMs at one frame
+    beam: Annotated[float, Gt(0)] = 15.0
+    max_active: Annotated[int, Gt(0)] = 8000  # HMMs at one frame
     lattice_beam: Annotated[float, Ge(0)] = 6.0
