@@ -62,7 +62,7 @@ class FdTraining(MbrTraining):
         frames, self._phone = read_value(counted.folder / "states.mbrjax", "states", tuple)
         prior = np.maximum(frames, 1) / np.maximum(frames, 1).sum()
         self._log_prior = np.log(prior).astype(np.float32) if fd.state_priors else None
-        if fd.denominator == "auto":
+        if fd.denominator is None:
             pays = roadmap_pays(model.gmm.num_gaussians, frames.sum() / stages.hosts.count, fd.budget)
             fd = replace(fd, denominator="roadmap" if pays else "dense")
         logger.info("frame discrimination, with the %s denominator", fd.denominator)

@@ -17,5 +17,5 @@ class FdSettings:
     d_per: Literal["phone", "gaussian"] = "phone"  # gaussian is the lattices' rule, with mbr.E and mbr.tau
     d_factor: Annotated[float, Ge(2)] = 4.0  # a phone's D, over the least that keeps its variances positive
     weight_rule: WeightRule = "povey"
-    denominator: Literal["auto", "dense", "roadmap"] = "auto"  # auto: whichever should be faster
+    denominator: Literal["dense", "roadmap"] | None = None  # dense or roadmap; auto: the faster
     budget: Annotated[int, Gt(0)] = 350  # the least number of Gaussians that the Roadmap scores in a frame
