@@ -47,7 +47,7 @@ REDUCTIONS = {
     if (start, name) != ("split", "no EM")
 }
 
-logger = logging.getLogger("mbrjax.experiment")
+logger = logging.getLogger("mbrjax.experiments")
 
 
 class Speaker:

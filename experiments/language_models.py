@@ -34,7 +34,7 @@ POOL_SEARCH_BEAM = 11.0
 BEAM = 4.0  # of the lattices that are counted in, and of those that a neural model rescores
 NEURAL = NeuralSettings(embedding=32, hidden=64, shortlist=500)
 
-logger = logging.getLogger("mbrjax.experiment")
+logger = logging.getLogger("mbrjax.experiments")
 
 
 def sentences(utterances: Sequence[Utterance]) -> list[Sequence[str]]:

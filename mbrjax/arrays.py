@@ -6,6 +6,11 @@ from jaxtyping import Float, Int
 LOG_ZERO = -1e30  # finite, because logaddexp(-inf, -inf) has a NaN gradient
 
 
+def safe_log(probabilities: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """Return the logarithms, with LOG_ZERO for that of zero."""
+    return np.log(probabilities, out=np.full_like(probabilities, LOG_ZERO), where=probabilities > 0)
+
+
 def offsets_of(lengths: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows+1"]:
     """Return where each row starts, and where the last one ends."""
     offsets = np.zeros(len(lengths) + 1, np.int32)

@@ -70,3 +70,7 @@ class Capacity:
             rows = (np.ceil(wanted / grain) * grain).astype(int)
             self._rows = rows if self._rows is None else np.maximum(self._rows, rows)
         return _pad_leaves(tree, self._rows)
+
+
+def is_finite(tree: object) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))

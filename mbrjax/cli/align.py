@@ -32,11 +32,11 @@ def run(args: argparse.Namespace) -> None:
 
     from mbrjax.recipes.align import align_speech, read_texts
     from mbrjax.recipes.corpus import load_utterances
-    from mbrjax.recipes.speech import Speech, lexicon_of
+    from mbrjax.recipes.speech import SpeechReader, lexicon_of
     from mbrjax.recipes.systems import load_system
 
     files = read_system_files(args)
-    speech = Speech(load_system(args.model, files))
+    speech = SpeechReader(load_system(args.model, files))
     lexicon = lexicon_of(speech.system, files)
     utterances = load_utterances(args.corpus, allow_pipes=args.allow_pipes) if args.corpus else ()
     own_texts = {each.id: each.text for each in utterances if each.text is not None}

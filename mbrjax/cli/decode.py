@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from mbrjax.recipes.known_speakers import KnownSpeakers
-    from mbrjax.recipes.speech import Heard, Speech
+    from mbrjax.recipes.speech import Heard, SpeechReader
 
 logger = logging.getLogger(__name__)
 
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     from mbrjax.parallel import thread_map
     from mbrjax.recipes.decoding import decode_frames
     from mbrjax.recipes.recognition import Recognition
-    from mbrjax.recipes.speech import Speech
+    from mbrjax.recipes.speech import SpeechReader
 
     files = read_system_files(args)
     transforms = files.transforms or (args.model if (args.model / "transforms.mbrjax").is_file() else None)
@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
     recognition = Recognition(
         args.model, files, lm=args.lm, network=args.grammar, changes=changes, graph_cache=graphs
     )
-    speech = Speech(recognition.system)
+    speech = SpeechReader(recognition.system)
     is_mixed = (args.model / "components.mbrjax").is_file()
     if transforms:
         if is_mixed:
@@ -95,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _read_inputs(
-    args: argparse.Namespace, speech: "Speech", known: "KnownSpeakers | None"
+    args: argparse.Namespace, speech: "SpeechReader", known: "KnownSpeakers | None"
 ) -> "Iterator[tuple[Heard, np.ndarray]]":
     from mbrjax.formats.audio import AudioSource
     from mbrjax.formats.corpora.utterance import Utterance

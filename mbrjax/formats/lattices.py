@@ -93,10 +93,8 @@ def _read_file(
 
 
 def _is_slf(path: Path) -> bool:
-    head = read_bytes(path)[:HEAD_BYTES]
-    return looks_like_slf(
-        head.replace(b"\0", b"").decode("ascii", errors="ignore")
-    )  # in any Unicode encoding
+    head = read_bytes(path)[:HEAD_BYTES].replace(b"\0", b"")  # for any Unicode encoding
+    return looks_like_slf(head.decode("ascii", errors="ignore"))
 
 
 def _read_kaldi(

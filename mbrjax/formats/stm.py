@@ -29,9 +29,8 @@ def write_stm(path: PathLike, segments: Iterable[Segment]) -> None:
     with atomic_write(path, "w") as file:
         for segment in segments:
             words = spell_words(segment.words)
-            labels = segment.labels or (
-                "<>" if words.startswith("<") else ""
-            )  # or <unk> would be taken for them
+            # Empty labels are written before a word such as <unk>, which would be taken for them.
+            labels = segment.labels or ("<>" if words.startswith("<") else "")
             times = spell_number(segment.start), spell_number(segment.end)
             fields = segment.recording, segment.channel, segment.speaker, *times, labels, words
             file.write(" ".join(filter(None, fields)) + "\n")

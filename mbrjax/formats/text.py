@@ -2,12 +2,12 @@
 
 import codecs
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 from mbrjax.errors import InputError
-from mbrjax.formats.files import PathLike, read_bytes
+from mbrjax.formats.files import PathLike, atomic_write, read_bytes
 
 _BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -96,3 +96,9 @@ def read_table(
             problems.append(problem)
         table.setdefault(key, "".join(rest))
     return table
+
+
+def write_table(path: PathLike, table: Mapping[str, Iterable[object]]) -> None:
+    """Write a line for each id: the id and then its fields, as in Kaldi's `text`."""
+    with atomic_write(path, "w") as file:
+        file.writelines(" ".join([key, *map(str, fields)]) + "\n" for key, fields in table.items())

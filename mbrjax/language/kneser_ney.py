@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 from jaxtyping import Float
 
-from mbrjax.arrays import LOG_ZERO
+from mbrjax.arrays import LOG_ZERO, safe_log
 from mbrjax.language.ngram import NgramModel, from_trie
 from mbrjax.language.spelling import SENTENCE_END, SENTENCE_START, UNKNOWN_WORD, find_unknown
 from mbrjax.language.trie import ROOT, Trie
@@ -57,8 +57,8 @@ def kneser_ney(
         taken = np.minimum(count[level], discount)
         total = trie.sum_children(level, count[level])
         seen = total > 0
-        trie.log_backoff[seen] = _log(trie.sum_children(level, taken)[seen] / total[seen])
-        trie.log_prob[level] = _log((count[level] - taken) / np.where(seen, total, 1)[trie.parent[level]])
+        trie.log_backoff[seen] = safe_log(trie.sum_children(level, taken)[seen] / total[seen])
+        trie.log_prob[level] = safe_log((count[level] - taken) / np.where(seen, total, 1)[trie.parent[level]])
         np.add.at(count, trie.suffix[level], taken / discount)
 
     unigrams = trie.levels[0]
@@ -91,7 +91,3 @@ def _discount(counts: Float[np.ndarray, " ngrams"]) -> float:
     """Return the leaving-one-out estimate n₁ / (n₁ + 2 n₂), on rounded counts."""
     once, twice = (int(np.count_nonzero(np.rint(counts) == times)) for times in (1, 2))
     return once / (once + 2 * twice) if once and twice else FALLBACK_DISCOUNT
-
-
-def _log(values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-    return np.log(values, out=np.full(len(values), LOG_ZERO), where=values > 0)

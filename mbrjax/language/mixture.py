@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Float, Int
 
-from mbrjax.arrays import LOG_ZERO, ranges
+from mbrjax.arrays import LOG_ZERO, ranges, safe_log
 from mbrjax.errors import InputError
 from mbrjax.language.counts import Counts, Ngram
 from mbrjax.language.ngram import NgramModel, from_trie, normalised, to_trie
@@ -156,8 +156,5 @@ def choose_vocabulary(
     count = np.array([held_out[word] for word in words], float)
     if not count.any():
         raise InputError("the sources have none of the held-out text's words; do they differ in case?")
-    seen = unigrams[count > 0]
-    weights = estimate_weights(
-        np.log(seen, out=np.full(seen.shape, LOG_ZERO), where=seen > 0), count[count > 0]
-    )
+    weights = estimate_weights(safe_log(unigrams[count > 0]), count[count > 0])
     return [words[index] for index in np.argsort(-(unigrams @ weights), kind="stable")[:size]], weights

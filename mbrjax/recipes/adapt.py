@@ -21,6 +21,7 @@ from mbrjax.formats.htk.transform_writer import write_transforms
 from mbrjax.formats.kaldi.system import KaldiSystem
 from mbrjax.formats.native import Archive, read_value, write_archive
 from mbrjax.formats.system import System, SystemFiles
+from mbrjax.formats.text import write_table
 from mbrjax.formats.transforms import write_fmllr
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.recipes.adaptation import Adapter, Recordings, by_speaker
@@ -32,7 +33,6 @@ from mbrjax.recipes.progress import track
 from mbrjax.recipes.recogniser import RECOGNISER_FILES, save_recogniser
 from mbrjax.recipes.recognition import Recognition
 from mbrjax.recipes.results import HYPOTHESES, stage_results
-from mbrjax.recipes.run import write_words
 from mbrjax.recipes.speakers import (
     ADAPTATION,
     TRANSFORMS,
@@ -42,7 +42,7 @@ from mbrjax.recipes.speakers import (
     save_adaptation,
     speakers_of,
 )
-from mbrjax.recipes.speech import Speech, lexicon_of
+from mbrjax.recipes.speech import SpeechReader, lexicon_of
 from mbrjax.recipes.stages import Stages, check_skipped, fingerprint, open_output, write_json
 from mbrjax.recipes.systems import OwnSystem, load_system
 from mbrjax.scoring.wer import ErrorCounts, count_errors
@@ -98,7 +98,7 @@ def adapt_model(
     adapter = _adapter(request, files, system, recognition, config)
 
     with open_output(out, OUTPUTS) as stages:
-        speech, moments = Speech(system), dict[str, Moments]()
+        speech, moments = SpeechReader(system), dict[str, Moments]()
         source = (
             speech.from_tables(request.features) if request.features else speech.from_audio(heard, moments)
         )
@@ -184,7 +184,7 @@ def _transcribed(
 
 
 def _transcripts(
-    utterances: Sequence[Utterance], lexicon: Lexicon, speech: Speech, are_needed: bool
+    utterances: Sequence[Utterance], lexicon: Lexicon, speech: SpeechReader, are_needed: bool
 ) -> dict[str, list[int]]:
     transcripts = {}
     for each in utterances:
@@ -229,7 +229,7 @@ def _recognise(
 ) -> dict[str, Any]:
     """Write the adapted hypotheses, and score those whose transcripts did not supervise the adaptation."""
     hypotheses = adapter.words(adapter.decode(stages, speech, transforms), [each.id for each in utterances])
-    write_words(out / HYPOTHESES, hypotheses)
+    write_table(out / HYPOTHESES, hypotheses)
     is_ideal = adapter.settings.confidence == "ideal"
     scored = [each for each in utterances if each.words and (is_ideal or each.id not in speech.transcripts)]
     counts = (count_errors(reference_words(adapter.lexicon, e.words or ()), hypotheses[e.id]) for e in scored)

@@ -98,9 +98,7 @@ class Adapter:
         if settings.passes > 1:
             earlier = replace(settings, passes=settings.passes - 1)
             if settings.from_mllr and settings.method in ("mbrlr", "map"):
-                earlier = replace(
-                    earlier, method="mllr", iterations=None
-                )  # the others would fit their errors
+                earlier = replace(earlier, method="mllr", iterations=None)  # the others fit their own errors
             adapter = replace(self, settings=earlier, make_decoder=lambda: self.decoder)
             previous, lattices = adapter.adapt(stages, speech, lattices, resumable=resumable), None
         needed = names if settings.confidence == "ideal" or settings.method == "mbrlr" else unsupervised

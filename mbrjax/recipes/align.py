@@ -20,7 +20,7 @@ from mbrjax.language.spelling import SILENCE_NAMES, Speller, listing
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.progress import track
-from mbrjax.recipes.speech import Speech
+from mbrjax.recipes.speech import SpeechReader
 from mbrjax.recipes.stages import check_skipped, open_output, write_json
 from mbrjax.scoring.transcripts import TimedWord
 from mbrjax.search.aligner import Aligner
@@ -46,7 +46,7 @@ def read_texts(path: Path, heard: Sequence[Utterance]) -> dict[str, str]:
 
 
 def align_speech(
-    speech: Speech,
+    speech: SpeechReader,
     features: Iterable[tuple[str, np.ndarray]],
     texts: Mapping[str, str],
     lexicon: Lexicon,

@@ -16,6 +16,7 @@ from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.network import Classifier, classify
 from mbrjax.features.transforms import Moments, typical_speaker
 from mbrjax.formats.native import Archive, read_value, write_archive, write_value
+from mbrjax.padding import is_finite
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.checkpoint import Checkpoints
 from mbrjax.recipes.pipeline import Pipeline, Speech, Trained
@@ -87,7 +88,7 @@ def learn_bottleneck(
         learning = checkpoints.latest() or trainer.start()
         for epoch in track(range(len(learning.accuracy) + 1, trainer.epochs + 1), "epochs"):
             learning = trainer.epoch(learning)
-            if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(learning.classifier)):
+            if not is_finite(learning.classifier):
                 raise InputError("the network's training diverged; lower bottleneck.learning_rate")
             checkpoints.save(epoch, learning)
             logger.info("  epoch %d: %.1f%% of frames right", epoch, 100 * learning.accuracy[-1])

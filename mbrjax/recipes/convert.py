@@ -4,7 +4,6 @@ import logging
 import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from itertools import groupby
 from pathlib import Path
 from typing import Any, cast
 
@@ -16,12 +15,10 @@ from mbrjax.formats import native
 from mbrjax.formats.arpa import read_arpa, write_arpa
 from mbrjax.formats.audio import FULL_SCALE, audio_info, read_audio
 from mbrjax.formats.corpora.audio_folder import find_recordings
-from mbrjax.formats.ctm import write_ctm
 from mbrjax.formats.detect import HTK, KALDI, OURS, detect, model_file
 from mbrjax.formats.features import open_features
 from mbrjax.formats.files import atomic_write, file_name_of
 from mbrjax.formats.htk.features import Features, find_features, write_features
-from mbrjax.formats.htk.mlf import Label, read_mlf, write_mlf
 from mbrjax.formats.htk.mmf_reader import read_mmf
 from mbrjax.formats.htk.mmf_writer import write_mmf
 from mbrjax.formats.htk.trees import read_trees, write_trees
@@ -32,14 +29,12 @@ from mbrjax.formats.kaldi.stream import Reader
 from mbrjax.formats.kaldi.symbols import read_symbols
 from mbrjax.formats.kaldi.tree import read_tree, write_tree
 from mbrjax.formats.lexicon import read_lexicon, write_lexicon
-from mbrjax.formats.stm import write_stm
 from mbrjax.formats.system import SystemFiles
 from mbrjax.formats.transcripts import read_transcripts
-from mbrjax.formats.trn import write_trn
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
+from mbrjax.recipes.convert_transcripts import write_transcripts
 from mbrjax.recipes.ownership import exporting
-from mbrjax.scoring.transcripts import TimedWord
 
 logger = logging.getLogger(__name__)
 
@@ -251,54 +246,21 @@ def _lexicon(request: Request) -> None:
 
 
 def _transcripts(request: Request) -> None:
-    source, target = read_transcripts(request.path, request.source_format), request.target
+    source = read_transcripts(request.path, request.source_format)
     plain = ["text", "trn", "mlf"]
     if request.to == KALDI or (request.to is None and request.binary is False):
         request = replace(request, to="text")
     to = request.choose(*plain, *{"mlf": ["ctm"], "ctm": ["ctm"], "stm": ["stm"]}.get(source.kind, []))
-    if to == "stm":
-        return write_stm(target, source.segments or [])
-    if to == "ctm":
-        return write_ctm(target, _timed_labels(request.path) if source.timed is None else source.timed)
-    if to == source.kind == "mlf":
-        return write_mlf(target, read_mlf(request.path).items())
-    utterances = dict(source.utterances or {})
-    for part in source.segments or []:
-        if not part.is_ignored:
-            utterances[f"{part.speaker}-{part.recording}-{part.channel}-{round(100 * part.start):07d}"] = (
-                part.words
-            )
-    timed = sorted(source.timed or [], key=lambda word: (word.recording, word.channel, word.start))
-    has_channels = len({word.channel for word in timed}) > 1
-    for key, words in groupby(timed, lambda word: word.recording + f"-{word.channel}" * has_channels):
-        utterances[key] = tuple(word.word for word in words)
-    if to == "trn":
-        return write_trn(target, utterances)
-    if not all(isinstance(word, str) for words in utterances.values() for word in words):
-        raise InputError(f"{request.source}: has alternatives, which {to} cannot hold; use trn")
-    if to == "mlf":
-        return write_mlf(
-            target, ((key, [Label(str(word)) for word in words]) for key, words in utterances.items())
-        )
-    with atomic_write(target, "w") as file:
-        return file.writelines(" ".join([key, *map(str, words)]) + "\n" for key, words in utterances.items())
-
-
-def _timed_labels(path: Path) -> Iterable[TimedWord]:
-    for key, labels in read_mlf(path).items():
-        for label in labels:
-            if label.start is None or label.end is None:
-                raise InputError(f"{path}: {key} has no times, which a CTM needs")
-            yield TimedWord(key, "1", label.start, label.end - label.start, label.name)
+    write_transcripts(request.target, source, to)
 
 
 def _features_of_audio(request: Request, model: Path) -> None:
     """Write what the model would hear, which an exported copy of it has no means to compute."""
     from mbrjax.recipes.corpus import load_utterances
-    from mbrjax.recipes.speech import Speech
+    from mbrjax.recipes.speech import SpeechReader
     from mbrjax.recipes.systems import load_system
 
-    speech = Speech(load_system(model, request.files))
+    speech = SpeechReader(load_system(model, request.files))
     features = dict(speech.from_audio(load_utterances(request.path)))
     if not features:
         raise InputError(f"{request.source}: none of its audio could be read")

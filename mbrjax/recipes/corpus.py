@@ -149,9 +149,8 @@ def hold_out_speakers(
             wanted -= sizes[group]
     held = held or set(sorted(shuffled, key=sizes.__getitem__)[: min(len(sizes) - 1, 1)])
     pairs = list(zip(utterances, groups, strict=True))
-    return [each for each, group in pairs if group not in held], [
-        each for each, group in pairs if group in held
-    ]
+    kept = [each for each, group in pairs if group not in held]
+    return kept, [each for each, group in pairs if group in held]
 
 
 def load_utterances(

@@ -26,7 +26,7 @@ from mbrjax.recipes.corpus import word_ids
 from mbrjax.recipes.examples import ExampleReader, Sources
 from mbrjax.recipes.lattices import TrainingLattices
 from mbrjax.recipes.recognition import Recognition
-from mbrjax.recipes.speech import Speech, lexicon_of
+from mbrjax.recipes.speech import SpeechReader, lexicon_of
 from mbrjax.recipes.stages import Skipped
 from mbrjax.recipes.systems import load_system
 from mbrjax.risk.examples import Example
@@ -75,7 +75,7 @@ class LoadedModel:
 
     def read_audio(self, path: PathLike) -> Float[np.ndarray, "frames dim"]:
         """Return the features of an audio file, normalised as one speaker."""
-        speech = Speech(self._system)
+        speech = SpeechReader(self._system)
         utterance = Utterance(id=str(path), speaker=str(path), audio=AudioSource(Path(path)))
         if not (found := dict(speech.from_audio([utterance]))):
             raise InputError(f"{path}: {next(iter(speech.skipped), 'it gave no features')}")

@@ -10,13 +10,13 @@ from itertools import islice
 from pathlib import Path
 
 import jax
-import numpy as np
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.errors import InputError
 from mbrjax.estimate.ebw import UpdateReport, ebw_step
 from mbrjax.formats.native import read_value, write_value
+from mbrjax.padding import is_finite
 from mbrjax.recipes.checkpoint import Checkpoints
 from mbrjax.recipes.hosts import Hosts
 from mbrjax.recipes.plans import Plans, sum_statistics
@@ -128,7 +128,7 @@ class MbrTraining:
             own = sum(batch.summary().utterances for batch in self._plans.batches())
             total = sum(self._stages.hosts.gather(own, int))
             check_skipped({TOTALS_DISAGREE: range(int(stats.failures))}, total, self._max_skipped)
-        if not _is_finite(stats):
+        if not is_finite(stats):
             raise InputError(
                 "the statistics are not finite: the model, features or lattices hold extreme values"
             )
@@ -143,7 +143,7 @@ class MbrTraining:
             gmm, report = jax.device_get(self._step(state.gmm, stats, damping))
             new_stats = self._pass(gmm)
             risk = float(new_stats.risk_per_frame)
-            if not _is_finite((gmm, new_stats)) or new_stats.failures > stats.failures:
+            if not is_finite((gmm, new_stats)) or new_stats.failures > stats.failures:
                 logger.warning("%s broke the model's arithmetic, so it is redone with a larger D", name)
                 continue
             if risk > before + ROUNDING * abs(before):
@@ -182,7 +182,3 @@ class _Sample:
 
 def _is_weighed(settings: MbrSettings) -> bool:
     return settings.level != "phone" or settings.density is not None or settings.hypotheses != "lattice"
-
-
-def _is_finite(tree: object) -> bool:
-    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))

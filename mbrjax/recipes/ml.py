@@ -220,17 +220,6 @@ def grow_mixtures(
     return gmm
 
 
-def train_ml(
-    features: Features, transcripts: Transcripts, lexicon: Lexicon, settings: MlSettings
-) -> AcousticModel:
-    """Train a model from a flat start on the utterances in `transcripts`, with no checkpoints."""
-    trainer, state = MlTrainer(features, transcripts, lexicon, settings), MlState()
-    for _ in trainer.schedule:
-        state = trainer.step(state)
-    assert state.model is not None
-    return state.model
-
-
 def align_all(
     model: AcousticModel, lexicon: Lexicon, features: Features, transcripts: Transcripts
 ) -> Iterator[tuple[str, Lattice | None]]:

@@ -55,9 +55,7 @@ class FirstPass:
     search: SearchSettings
     warping: Warping | None
     adaptive: Adaptive | None
-    warps: dict[str, float] = field(
-        default_factory=dict
-    )  # of the speakers whom the model has been adapted to
+    warps: dict[str, float] = field(default_factory=dict)  # of the speakers that it has been adapted to
     matrices: dict[str, np.ndarray] = field(default_factory=dict)  # their constrained MLLR
 
 

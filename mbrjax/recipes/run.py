@@ -10,6 +10,7 @@ from mbrjax.errors import InputError
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import typical_speaker
 from mbrjax.formats.files import atomic_entries, atomic_write
+from mbrjax.formats.text import write_table
 from mbrjax.recipes.bottleneck import foreign_bottleneck
 from mbrjax.recipes.config import Config, format_config
 from mbrjax.recipes.corpus import Corpus, reference_words
@@ -79,7 +80,7 @@ def run_recipe(
             _write_system(
                 new / name, out / name, replace(recogniser, front_end=deployed), hypotheses[name], speakers
             )
-        write_words(new / "ref.txt", references)
+        write_table(new / "ref.txt", references)
         for name, text in (
             ("config.toml", format_config(config)),
             ("report.html", format_report(results, title)),
@@ -107,9 +108,4 @@ def _write_system(
     save_recogniser(new, recogniser)
     if adapted:
         save_adaptation(new, adapted.adaptation, adapted.transforms)
-    write_words(new / HYPOTHESES, hypotheses)
-
-
-def write_words(path: Path, table: Words) -> None:
-    with atomic_write(path, "w") as file:
-        file.writelines(" ".join([name, *words]) + "\n" for name, words in table.items())
+    write_table(new / HYPOTHESES, hypotheses)

@@ -49,7 +49,7 @@ class Heard(NamedTuple):
     period: float  # seconds a frame
 
 
-class Speech:
+class SpeechReader:
     """Yields features that the model can score. Utterances with none are logged, and listed by reason."""
 
     def __init__(self, system: System) -> None:

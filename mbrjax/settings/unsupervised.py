@@ -8,9 +8,8 @@ from annotated_types import Ge, Gt, Interval, Lt
 Schedule = Literal["differential-1", "differential-2", "incremental", "all", "short"]
 
 SUBSETS = "ABCD"
-ROUNDS: dict[
-    Schedule, tuple[str, ...]
-] = {  # the quarters of the pool that each round decodes and learns from
+# The quarters of the pool that each round decodes and learns from.
+ROUNDS: dict[Schedule, tuple[str, ...]] = {
     "all": ("ABCD", "ABCD", "ABCD"),
     "incremental": ("A", "AB", "ABCD", "ABCD"),
     "differential-1": ("A", "B", "CD", "ABCD", "ABCD"),

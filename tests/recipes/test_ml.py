@@ -5,7 +5,7 @@ from mbrjax.errors import InputError
 from mbrjax.estimate.ml import make_gmm
 from mbrjax.estimate.units import base_of_states
 from mbrjax.language.lexicon import Lexicon, Pronunciation
-from mbrjax.recipes.ml import MlState, MlTrainer, align_all, train_ml
+from mbrjax.recipes.ml import MlState, MlTrainer, align_all
 from mbrjax.recipes.ml_schedule import FRAMES_PER_HOUR, plan_iterations
 from mbrjax.settings.ml import MlSettings
 
@@ -32,6 +32,13 @@ def corpus():
         means[2:] = 0.8 * means[2:] + 0.2 * means[:-2]
         features[name] = (means + rng.normal(size=means.shape)).astype(np.float32)
     return features, transcripts, truth
+
+
+def train_ml(features, transcripts, lexicon, settings):
+    trainer, state = MlTrainer(features, transcripts, lexicon, settings), MlState()
+    for _ in trainer.schedule:
+        state = trainer.step(state)
+    return state.model
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.hmm import HmmSet
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.acoustic.phones import EDGE_CONTEXT, TRANSPARENT, PhoneSet, Position
-from mbrjax.arrays import LOG_ZERO
+from mbrjax.arrays import LOG_ZERO, safe_log
 from mbrjax.errors import InputError
 from mbrjax.formats.htk.contexts import Expansion, ModelNames, Spelling, split_name
 from mbrjax.formats.htk.macros import Hmm, ModelSet, Numbers, State
@@ -83,17 +83,13 @@ class HtkModel:
         for state, log_weight in zip(
             states, np.split(np.asarray(gmm.log_weight), gmm.offsets[1:-1]), strict=True
         ):
-            if not np.array_equal(log_weight, _log(state.weights)):
+            if not np.array_equal(log_weight, safe_log(state.weights)):
                 state.weights = np.exp(log_weight)
         for matrix, log_matrix in zip(
             matrices, () if log_transitions is None else log_transitions, strict=False
         ):
             matrix.values[:-1, 1:] = np.exp(log_matrix[corner(len(matrix.values) - 2)])
         return models
-
-
-def _log(probabilities: np.ndarray) -> np.ndarray:
-    return np.log(probabilities, out=np.full_like(probabilities, LOG_ZERO), where=probabilities > 0)
 
 
 def corner(steps: int) -> tuple[np.ndarray, ...]:
@@ -169,12 +165,12 @@ def _assemble(names: ModelNames, hmms: list[Hmm], phones: PhoneSet, hmm_of: np.n
         row[: len(hmm.states)] = [state_ids[state] for state in hmm.states]
     log_transitions = np.full((len(matrix_ids), steps + 1, steps + 1), LOG_ZERO, np.float32)
     for padded, matrix in zip(log_transitions, matrix_ids, strict=True):
-        padded[corner(len(matrix.values) - 2)] = _log(matrix.values[:-1, 1:])
+        padded[corner(len(matrix.values) - 2)] = safe_log(matrix.values[:-1, 1:])
     matrix_of = np.array([matrix_ids[hmm.transitions] for hmm in hmms], np.int32)
 
     gaussians = [gaussian for state in state_ids for gaussian in state.gaussians]
     gmm = Gmm(
-        log_weight=jax.device_put(_log(np.concatenate([state.weights for state in state_ids]))),
+        log_weight=jax.device_put(safe_log(np.concatenate([state.weights for state in state_ids]))),
         mean=jax.device_put(np.stack([gaussian.mean.values for gaussian in gaussians])),
         variance=jax.device_put(np.stack([gaussian.variance.values for gaussian in gaussians])),
         sizes=tuple(len(state.gaussians) for state in state_ids),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
-from mbrjax.arrays import LOG_ZERO, offsets_of
+from mbrjax.arrays import offsets_of, safe_log
 from mbrjax.errors import InputError
 from mbrjax.formats.files import PathLike, atomic_write
 from mbrjax.formats.kaldi.stream import Reader, Writer, open_object
@@ -32,7 +32,7 @@ class KaldiModel:
 
     def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the log weights, the means and the variances, in float32."""
-        log_weight = np.log(self.weight, out=np.full_like(self.weight, LOG_ZERO), where=self.weight > 0)
+        log_weight = safe_log(self.weight)
         mean, variance = self.mean_times_precision / self.precision, 1 / self.precision
         return log_weight.astype(np.float32), mean.astype(np.float32), variance.astype(np.float32)
 
