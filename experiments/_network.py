@@ -58,7 +58,9 @@ class Setting:
         experiment = self.experiment
 
         def build(folder: Path, skipped: Skipped) -> None:
-            grid = WeightSearch(self.held, experiment.corpus.lexicon, search, experiment.config.tuning)
+            grid = WeightSearch(
+                self.held, experiment.corpus.lexicon, search, experiment.config.tuning, trust_default=False
+            )
             write_value(folder / "trial.mbrjax", "trial", grid.best(lattices))
 
         stage = experiment.pipeline.stages.run("tuning", (key, search, experiment.config.tuning), build)

@@ -48,19 +48,30 @@ class WeightSearch:
     lexicon: Lexicon
     search: SearchSettings
     settings: TuningSettings
+    trust_default: bool = True  # leave it only if the speakers agree
 
     def best(self, lattices: Mapping[str, Lattice]) -> Trial:
         weights = self.search.lm_weight * (WEIGHT_FACTORS if self.settings.lm_weight else np.ones(1))
         penalties = self.search.word_penalty + (PENALTY_STEPS if self.settings.word_penalty else np.zeros(1))
         grid = [(round(w, 1), round(p, 1)) for w in weights.tolist() for p in penalties.tolist()]
         counts = [self._errors(each, lattices.get(each.id), grid) for each in self.utterances]
-        errors = np.sum([[count.errors for count in own] for own in counts], axis=0)
-        smoothed = _blur(_blur(errors.reshape(len(weights), len(penalties))).T).T
-        steps = np.add.outer(*(np.abs(np.arange(size) - size // 2) for size in smoothed.shape))
-        best = int(np.argmin(smoothed + ERRORS_PER_STEP * steps))
+        _, speaker = np.unique([each.speaker for each in self.utterances], return_inverse=True)
+        errors = np.zeros((speaker.max() + 1, len(grid)))
+        np.add.at(errors, speaker, [[count.errors for count in own] for own in counts])
+        by_speaker = np.array([_blur(_blur(own.reshape(len(weights), -1)).T).T.ravel() for own in errors])
+        smoothed = by_speaker.sum(0)
+        # A change is charged its standard error over speakers, so that one odd speaker cannot carry it.
+        change = by_speaker - by_speaker[:, [len(grid) // 2]]
+        doubt = (
+            np.sqrt(len(change)) * change.std(0, ddof=1) if self.trust_default and len(change) > 1 else 0.0
+        )
+        steps = np.add.outer(
+            *(np.abs(np.arange(len(axis)) - len(axis) // 2) for axis in (weights, penalties))
+        )
+        best = int(np.argmin(smoothed + doubt + ERRORS_PER_STEP * steps.ravel()))
         chosen = dict(zip(("lm_weight", "word_penalty"), grid[best], strict=True))
         search = replace(self.search, **{key: x for key, x in chosen.items() if getattr(self.settings, key)})
-        return Trial(search, tuple(own[best] for own in counts), float(smoothed.flat[best]))
+        return Trial(search, tuple(own[best] for own in counts), float(smoothed[best]))
 
     def _errors(
         self, utterance: Utterance, lattice: Lattice | None, grid: Sequence[tuple[float, float]]

@@ -77,6 +77,12 @@ def test_the_search_finds_the_weight_that_mends_an_error_and_leaves_given_ones()
     assert (trial.search.word_penalty, trial.counts) == (0.7, ErrorCounts(9, deletions=1))
     assert replace(search, settings=TuningSettings(lm_weight=False)).best(lattices).search.lm_weight == 12
 
+    others = [Utterance(name, name, AudioSource(Path()), ("neither",)) for name in "tuv"]
+    outvoted = replace(search, utterances=utterances + others)
+    lattices |= {each.id: lattice for each in others}
+    assert outvoted.best(lattices).search.lm_weight == 12
+    assert replace(outvoted, trust_default=False).best(lattices).search.lm_weight > 15
+
 
 def test_rescoring_adds_each_arcs_change_of_likelihood():
     rng = np.random.default_rng(0)
