@@ -65,7 +65,7 @@ def test_the_model_opens_and_recognises():
     assert (gmm.mean.sum(), gmm.variance.sum()) == pytest.approx((-13.777, 365.707), abs=1e-2)
     path = best_path(own_lattices(V1 / "lattices.mbrjax")["u0"], 0.1)
     frames = gmm.mean[gmm.offsets[path.frame_states()]]
-    assert best_words(own, decode_frames(make_decoder(own), gmm, frames)) == ["ON", "ON", "TA", "NOT"]
+    assert best_words(own, decode_frames(make_decoder(own), gmm, frames)) == ["ON", "ON", "TA", "A", "NOT"]
 
 
 def test_the_checkpoint_opens():

@@ -6,7 +6,8 @@ import os
 import re
 import shutil
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -45,12 +46,13 @@ class Checkpoints(Generic[State]):
             tree[dtype.name] = np.concatenate([array.ravel() for array in arrays if array.dtype == dtype])
         self.folder.mkdir(parents=True, exist_ok=True)
         try:
-            _checkpointer().save(self.folder / str(step), tree, force=True)
-        except ValueError as error:  # how TensorStore reports a failed write
-            code = re.search(r"(?:OS error |os_error_code=')(\d+)", str(error))
+            with _quietly():
+                _checkpointer().save(self.folder / str(step), tree, force=True)
+            (self.folder / str(step) / CHECKSUMS).write_bytes(_checksums(self.folder / str(step)))
+        except (OSError, ValueError) as error:  # TensorStore reports a failed write as the second
+            code = re.search(r"(?:Errno |OS error |os_error_code=')(\d+)", str(error))
             cause = os.strerror(int(code[1])) if code else str(error).splitlines()[0]
             raise OSError(f"{self.folder}: cannot write checkpoint {step}: {cause}") from error
-        (self.folder / str(step) / CHECKSUMS).write_bytes(_checksums(self.folder / str(step)))
         for old in self.steps()[: -self._keep] if self._keep else []:
             if old < step:
                 shutil.rmtree(self.folder / str(old))
@@ -75,12 +77,29 @@ class Checkpoints(Generic[State]):
         return next((state for step in steps if (state := self.restore(step)) is not None), None)
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Orbax logs a failed write with a traceback, and then raises it too."""
+
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    logging.getLogger("absl").addFilter(drop)
+    try:
+        yield
+    finally:
+        logging.getLogger("absl").removeFilter(drop)
+
+
 def _checkpointer() -> Any:
     import orbax.checkpoint as ocp  # a second of start-up that decoding must not pay
 
     host = jax.process_index()  # it has the whole state, so it waits for no other
     alone = ocp.options.MultiprocessingOptions(primary_host=host, active_processes={host})
-    handler = ocp.PyTreeCheckpointHandler(use_compression=False, multiprocessing_options=alone)
+    # With OCDBT, a checkpoint in a folder named like `a #1 [b]` cannot be read back.
+    handler = ocp.PyTreeCheckpointHandler(
+        use_ocdbt=False, use_compression=False, multiprocessing_options=alone
+    )
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 

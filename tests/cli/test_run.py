@@ -138,7 +138,7 @@ def test_a_signalled_process_leaves_a_folder_that_resumes(corpus, finished, tmp_
 
 
 def test_a_truncated_checkpoint_is_redone_with_a_warning(corpus, finished, out, capsys):
-    for path in out.glob("stages/MBR-training-*/2/**/d/*"):
+    for path in out.glob("stages/MBR-training-*/2/float32/0"):
         path.write_bytes(path.read_bytes()[:-9])
     assert main(command(corpus, out, *FIXED)) == 0
     assert "damaged" in capsys.readouterr().err

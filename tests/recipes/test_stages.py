@@ -92,3 +92,10 @@ def test_a_newer_checkpoint_is_refused_by_name(tmp_path, monkeypatch):
     Checkpoints(tmp_path, Gmm).save(1, gmm_of(1))
     with pytest.raises(InputError, match="checkpoint file has format version 99"):
         Checkpoints(tmp_path, Gmm).latest()
+
+
+def test_a_checkpoint_stays_in_its_folder_whatever_that_is_called(tmp_path):
+    Checkpoints(tmp_path / "a #1 [é]?%20|b", Gmm).save(1, gmm_of(1))
+    (folder,) = tmp_path.iterdir()
+    assert Checkpoints(folder, Gmm).latest().sizes == (1, 1)
+    assert Checkpoints(folder.rename(tmp_path / "moved"), Gmm).latest().sizes == (1, 1)
