@@ -45,9 +45,10 @@ class Checkpoints(Generic[State]):
         for dtype in {array.dtype for array in arrays if array.size}:
             tree[dtype.name] = np.concatenate([array.ravel() for array in arrays if array.dtype == dtype])
         self.folder.mkdir(parents=True, exist_ok=True)
+        checkpointer = _checkpointer()  # first, since absl must make its logger itself
         try:
             with _quietly():
-                _checkpointer().save(self.folder / str(step), tree, force=True)
+                checkpointer.save(self.folder / str(step), tree, force=True)
             (self.folder / str(step) / CHECKSUMS).write_bytes(_checksums(self.folder / str(step)))
         except (OSError, ValueError) as error:  # TensorStore reports a failed write as the second
             code = re.search(r"(?:Errno |OS error |os_error_code=')(\d+)", str(error))
