@@ -8,6 +8,8 @@ from jaxtyping import Float, Int
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.features.transforms import apply_transform
 
+LARGEST_VALUE = 1e15  # whose square still fits in float32
+
 
 @dataclass(frozen=True, eq=False)
 class SpeakerTransform:
@@ -33,7 +35,7 @@ class SpeakerTransform:
         return gmm.replace(mean=mean if self.shift is None else mean + self.shift)
 
     def fits(self, gmm: Gmm) -> bool:
-        """Say whether every part is finite, and has the shape that this model needs."""
+        """Say whether every part is moderate, and has the shape that this model needs."""
         matrix, count = (gmm.dim, gmm.dim + 1), 0 if self.means is None else len(self.means)
         parts = (
             (self.features, matrix),
@@ -42,5 +44,6 @@ class SpeakerTransform:
             (self.shift, gmm.mean.shape),
         )
         return (self.means is None) == (self.class_of is None) and all(
-            part is None or (part.shape == shape and np.isfinite(part).all()) for part, shape in parts
+            part is None or (part.shape == shape and (abs(part) < LARGEST_VALUE).all())
+            for part, shape in parts
         )

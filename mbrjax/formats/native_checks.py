@@ -157,7 +157,11 @@ def _front_end(front_end: Any) -> Claims:
 
     settings = front_end.settings
     checked = TypeAdapter(type(settings)).validate_python(dataclasses.asdict(settings))
-    yield checked == settings, "its settings have the wrong types"
+    pairs = zip(dataclasses.astuple(settings), dataclasses.astuple(checked), strict=True)
+    yield (
+        all(_fits(stored, type(wanted), {}) for stored, wanted in pairs),
+        "its settings have the wrong types",
+    )
 
 
 def _speaker_transform(transform: Any) -> Claims:

@@ -89,7 +89,9 @@ def suggest_key(key: str) -> str:
 def _read_toml(path: Path | str) -> Iterator[tuple[str, Any]]:
     try:
         document = tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:  # a number of thousands of digits is a plain ValueError
         raise InputError(f"{path}: not valid TOML: {error}") from None
     for name, table in document.items():
         if isinstance(table, dict):

@@ -11,9 +11,11 @@ import pytest
 import soundfile
 
 from mbrjax.acoustic.model import AcousticModel
+from mbrjax.acoustic.speaker import SpeakerTransform
 from mbrjax.cli.main import main
 from mbrjax.cli.process import printable
 from mbrjax.errors import InputError
+from mbrjax.features.front_end import FrontEnd
 from mbrjax.formats import audio, system
 from mbrjax.formats.files import file_name_of
 from mbrjax.formats.htk import slf
@@ -29,6 +31,7 @@ from mbrjax.formats.transforms import open_transforms
 from mbrjax.language.lexicon import Lexicon, Pronunciation
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.limits import MAX_UTTERANCE_SECONDS
+from mbrjax.recipes.config import load_config
 from mbrjax.recipes.info import describe
 from mbrjax.recipes.plans import Plans
 from mbrjax.recipes.results import deletion_notes
@@ -201,3 +204,13 @@ def test_what_the_fuzzer_found_is_refused(tmp_path):
         (tmp_path / "a.mllr").write_text(text)
         with pytest.raises(InputError, match=cause):
             open_transforms(tmp_path / "a.mllr", own)["a"]
+
+
+def test_absurd_numbers_are_refused(toy, tmp_path):
+    (tmp_path / "config").write_text(f"[mbr]\ntau = {'9' * 5000}")
+    with pytest.raises(InputError, match="not valid TOML"):
+        load_config(tmp_path / "config")
+    write_value(tmp_path / "front", "front_end", FrontEnd(FeatureSettings(splice_left=0.0)))
+    with pytest.raises(InputError, match="wrong types"):
+        read_value(tmp_path / "front", "front_end", FrontEnd)
+    assert not SpeakerTransform(np.full((6, 7), 3e38, np.float32)).fits(toy.model.gmm)
