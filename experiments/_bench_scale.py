@@ -20,11 +20,11 @@ from mbrjax.language.kneser_ney import count_ngrams, kneser_ney
 from mbrjax.language.lexicon import Lexicon, Pronunciation
 from mbrjax.language.ngram import NgramModel
 from mbrjax.lattice.lattice import Lattice, Marks
-from mbrjax.recipes.decoding import decode_frames, ngram_decoder
-from mbrjax.recipes.hosts import ALONE
-from mbrjax.recipes.mbr import MbrTraining
-from mbrjax.recipes.plans import Plans
-from mbrjax.recipes.stages import Stages
+from mbrjax.recipes.models.decoding import decode_frames, ngram_decoder
+from mbrjax.recipes.training.mbr import MbrTraining
+from mbrjax.recipes.training.plans import Plans
+from mbrjax.recipes.work.hosts import ALONE
+from mbrjax.recipes.work.stages import Stages
 from mbrjax.risk.batch import Example, plan_batches
 from mbrjax.risk.examples import count_cells
 from mbrjax.scoring.wer import ErrorCounts

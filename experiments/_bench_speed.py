@@ -22,11 +22,11 @@ from mbrjax.estimate.ebw import ebw_update
 from mbrjax.formats.audio import read_audio
 from mbrjax.formats.kaldi.system import KaldiSystem
 from mbrjax.padding import pad_like
-from mbrjax.recipes.checkpoint import Checkpoints
-from mbrjax.recipes.config import load_config
-from mbrjax.recipes.examples import ExampleReader, Sources
-from mbrjax.recipes.mbr import MbrState
-from mbrjax.recipes.plans import sum_statistics
+from mbrjax.recipes.given.examples import ExampleReader, Sources
+from mbrjax.recipes.training.mbr import MbrState
+from mbrjax.recipes.training.plans import sum_statistics
+from mbrjax.recipes.work.checkpoint import Checkpoints
+from mbrjax.recipes.work.config import load_config
 from mbrjax.risk.batch import Batch, Example, plan_batches
 from mbrjax.settings.mbr import MbrSettings
 

@@ -12,13 +12,13 @@ from mbrjax.cli.options import add_settings, read_settings
 from mbrjax.cli.process import logging_to_stderr
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.recipes.config import Config
-from mbrjax.recipes.corpus import Corpus, load_corpus, reference_words
-from mbrjax.recipes.decoding import best_words
-from mbrjax.recipes.pipeline import Pipeline, Speech
-from mbrjax.recipes.recogniser import Recogniser
-from mbrjax.recipes.results import stage_results
-from mbrjax.recipes.stages import open_output, write_json
+from mbrjax.recipes.corpus.corpus import Corpus, load_corpus, reference_words
+from mbrjax.recipes.models.decoding import best_words
+from mbrjax.recipes.models.recogniser import Recogniser
+from mbrjax.recipes.run.pipeline import Pipeline, Speech
+from mbrjax.recipes.run.results import stage_results
+from mbrjax.recipes.work.config import Config
+from mbrjax.recipes.work.stages import open_output, write_json
 from mbrjax.scoring.significance import paired_interval
 from mbrjax.scoring.wer import ErrorCounts, count_errors
 

@@ -25,9 +25,9 @@ from mbrjax.lattice.padded import side_by_side
 from mbrjax.lattice.paths import arc_scores
 from mbrjax.lattice.prune import prune
 from mbrjax.padding import pad_like
-from mbrjax.recipes.lattices import TrainingLattices
-from mbrjax.recipes.plans import sum_statistics
-from mbrjax.recipes.stages import Skipped, Stage
+from mbrjax.recipes.models.lattices import TrainingLattices
+from mbrjax.recipes.training.plans import sum_statistics
+from mbrjax.recipes.work.stages import Skipped, Stage
 from mbrjax.risk.accumulate import MbrStatistics
 from mbrjax.risk.batch import Batch, Example, plan_batches
 from mbrjax.risk.runs import Runs

@@ -12,11 +12,11 @@ from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.network import Classifier, classify
 from mbrjax.formats.native import read_value, write_value
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.recipes.bottleneck import band_energies, band_settings, learn_bottleneck
-from mbrjax.recipes.held_out import split_speakers
-from mbrjax.recipes.retraining import align, frame_states
-from mbrjax.recipes.stages import Skipped
-from mbrjax.recipes.tuning import Trial, WeightSearch
+from mbrjax.recipes.corpus.held_out import split_speakers
+from mbrjax.recipes.models.tuning import Trial, WeightSearch
+from mbrjax.recipes.run.bottleneck import band_energies, band_settings, learn_bottleneck
+from mbrjax.recipes.run.retraining import align, frame_states
+from mbrjax.recipes.work.stages import Skipped
 from mbrjax.settings.search import SearchSettings
 
 HELD_OUT_SHARE = 0.09

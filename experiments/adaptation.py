@@ -22,12 +22,12 @@ from mbrjax.acoustic.speaker import SpeakerTransform
 from mbrjax.formats.native import read_value, write_value
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.padding import Capacity, pad_like
-from mbrjax.recipes.adaptation import UNADAPTED
-from mbrjax.recipes.held_out import split_speakers
-from mbrjax.recipes.pipeline import LM_ORDER, Speech
-from mbrjax.recipes.recogniser import Recogniser
-from mbrjax.recipes.speakers import make_adapter, recordings_of
-from mbrjax.recipes.stages import Skipped
+from mbrjax.recipes.corpus.held_out import split_speakers
+from mbrjax.recipes.models.recogniser import Recogniser
+from mbrjax.recipes.run.pipeline import LM_ORDER, Speech
+from mbrjax.recipes.run.speakers import make_adapter, recordings_of
+from mbrjax.recipes.training.adaptation import UNADAPTED
+from mbrjax.recipes.work.stages import Skipped
 from mbrjax.risk.batch import Batch, Example, plan_batch
 from mbrjax.risk.criteria import Criterion, score_arcs
 from mbrjax.scoring.wer import ErrorCounts

@@ -14,11 +14,11 @@ from unsupervised import self_training, split_corpus
 from mbrjax.features.bottleneck import Bottleneck
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.formats.system import ViewedMapping
-from mbrjax.recipes.bottleneck import band_energies, foreign_bottleneck, learn_bottleneck, with_bottleneck
-from mbrjax.recipes.pipeline import Speech
-from mbrjax.recipes.recogniser import Recogniser
-from mbrjax.recipes.retraining import frame_states, retrain
-from mbrjax.recipes.stages import fingerprint
+from mbrjax.recipes.models.recogniser import Recogniser
+from mbrjax.recipes.run.bottleneck import band_energies, foreign_bottleneck, learn_bottleneck, with_bottleneck
+from mbrjax.recipes.run.pipeline import Speech
+from mbrjax.recipes.run.retraining import frame_states, retrain
+from mbrjax.recipes.work.stages import fingerprint
 from mbrjax.scoring.wer import ErrorCounts
 from mbrjax.settings.ml import MlSettings
 from mbrjax.settings.search import SearchSettings

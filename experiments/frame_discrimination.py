@@ -24,10 +24,10 @@ from mbrjax.estimate.ml import accumulate_alignments, ml_update
 from mbrjax.estimate.split import allocate_gaussians, split_gaussians
 from mbrjax.formats.native import Archive
 from mbrjax.parallel import thread_map
-from mbrjax.recipes.fd import FdTraining, survey_states
-from mbrjax.recipes.lattices import TrainingLattices
-from mbrjax.recipes.plans import Plans
-from mbrjax.recipes.stages import Skipped, write_json
+from mbrjax.recipes.models.lattices import TrainingLattices
+from mbrjax.recipes.training.fd import FdTraining, survey_states
+from mbrjax.recipes.training.plans import Plans
+from mbrjax.recipes.work.stages import Skipped, write_json
 from mbrjax.risk.batch import Example
 from mbrjax.risk.frames import accumulate_fd, dense_statistics
 

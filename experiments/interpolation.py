@@ -28,8 +28,8 @@ from mbrjax.estimate.ml import AlignedFrames
 from mbrjax.estimate.reduction import background_gmm, reduce_gmm
 from mbrjax.formats.text import read_table
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.recipes.components import best_states
-from mbrjax.recipes.interpolate import AlignedSpeech, Sources, align_speech
+from mbrjax.recipes.given.components import best_states
+from mbrjax.recipes.given.interpolate import AlignedSpeech, Sources, align_speech
 from mbrjax.scoring.wer import ErrorCounts
 from mbrjax.settings.interpolation import ComponentSettings, ReductionSettings
 

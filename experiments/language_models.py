@@ -21,11 +21,11 @@ from mbrjax.lattice.histories import expand_histories
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.paths import arc_scores
 from mbrjax.lattice.rescore import rescore
-from mbrjax.recipes.corpus import Utterance
-from mbrjax.recipes.language_models import best_pass, count_lattices
-from mbrjax.recipes.lattice_tools import Hypotheses
-from mbrjax.recipes.pipeline import Speech
-from mbrjax.recipes.recogniser import Recogniser
+from mbrjax.recipes.corpus.corpus import Utterance
+from mbrjax.recipes.models.recogniser import Recogniser
+from mbrjax.recipes.run.pipeline import Speech
+from mbrjax.recipes.tools.language_models import best_pass, count_lattices
+from mbrjax.recipes.tools.lattice_tools import Hypotheses
 from mbrjax.scoring.wer import ErrorCounts
 from mbrjax.settings.language import CountSettings, CountSource, NeuralSettings
 

@@ -17,7 +17,7 @@ from _criteria import SparseRescorer, Study, study_parser
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.padding import stack
-from mbrjax.recipes.mean_adaptation import MeanAdapter
+from mbrjax.recipes.training.mean_adaptation import MeanAdapter
 from mbrjax.risk.accumulate import utterance_risks
 from mbrjax.risk.batch import Example, plan_batch
 from mbrjax.scoring.wer import ErrorCounts

@@ -26,14 +26,14 @@ from mbrjax.formats.native import Archive, read_value, write_archive, write_valu
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.padding import pad_rows, stack
 from mbrjax.parallel import thread_map
-from mbrjax.recipes.bottleneck import band_energies
-from mbrjax.recipes.decoding import make_decoder
-from mbrjax.recipes.lattices import TrainingLattices
-from mbrjax.recipes.pipeline import Speech
-from mbrjax.recipes.plans import Plans
-from mbrjax.recipes.progress import track
-from mbrjax.recipes.recogniser import Recogniser
-from mbrjax.recipes.stages import Skipped, Stage
+from mbrjax.recipes.models.decoding import make_decoder
+from mbrjax.recipes.models.lattices import TrainingLattices
+from mbrjax.recipes.models.recogniser import Recogniser
+from mbrjax.recipes.run.bottleneck import band_energies
+from mbrjax.recipes.run.pipeline import Speech
+from mbrjax.recipes.training.plans import Plans
+from mbrjax.recipes.work.progress import track
+from mbrjax.recipes.work.stages import Skipped, Stage
 from mbrjax.risk.accumulate import accumulate
 from mbrjax.risk.batch import Batch, Example, plan_batch
 from mbrjax.risk.loss import lattice_risk

@@ -12,9 +12,9 @@ from _common import Experiment, compare, make_parser, open_experiment
 
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.language.ngram import without_unknown
-from mbrjax.recipes.pipeline import Speech
-from mbrjax.recipes.recogniser import Recogniser
-from mbrjax.recipes.unsupervised import Round, SelfTraining, split_pool
+from mbrjax.recipes.models.recogniser import Recogniser
+from mbrjax.recipes.run.pipeline import Speech
+from mbrjax.recipes.run.unsupervised import Round, SelfTraining, split_pool
 from mbrjax.scoring.wer import ErrorCounts
 from mbrjax.settings.unsupervised import ROUNDS
 

@@ -62,8 +62,8 @@ _MODULES = {
     "lattice.forward_backward": ["forward_backward"],
     "lattice.lattice": ["Lattice"],
     "lattice.padded": ["pad_lattices"],
-    "recipes.checkpoint": ["Checkpoints"],
-    "recipes.library": ["LoadedModel", "load_model", "read_run"],
+    "recipes.work.checkpoint": ["Checkpoints"],
+    "recipes.given.library": ["LoadedModel", "load_model", "read_run"],
     "risk.accumulate": ["MbrStatistics", "accumulate"],
     "risk.analysis": ["analyse_lattice"],
     "risk.batch": ["Batch", "plan_batch", "plan_batches"],
@@ -89,8 +89,8 @@ if TYPE_CHECKING:
     from mbrjax.lattice.forward_backward import forward_backward
     from mbrjax.lattice.lattice import Lattice
     from mbrjax.lattice.padded import pad_lattices
-    from mbrjax.recipes.checkpoint import Checkpoints
-    from mbrjax.recipes.library import LoadedModel, load_model, read_run
+    from mbrjax.recipes.given.library import LoadedModel, load_model, read_run
+    from mbrjax.recipes.work.checkpoint import Checkpoints
     from mbrjax.risk.accumulate import MbrStatistics, accumulate
     from mbrjax.risk.analysis import analyse_lattice
     from mbrjax.risk.batch import Batch, plan_batch, plan_batches

@@ -14,7 +14,7 @@ import pytest
 import mbrjax
 from mbrjax.cli.main import main
 from mbrjax.formats.htk.features import read_features
-from mbrjax.recipes.synthesis import write_demo_corpus
+from mbrjax.recipes.corpus.synthesis import write_demo_corpus
 from tests.support.htk import write_system
 from tests.support.kaldi import ToyKaldi
 

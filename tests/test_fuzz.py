@@ -8,10 +8,18 @@ import os
 import pytest
 
 from tests.support.fuzzing import Target, fuzz
-from tests.support.samples import FAMILIES
+from tests.support.samples import corpus_targets, htk_targets, kaldi_targets, text_targets
+from tests.support.stored_samples import own_targets
 
 SECONDS = float(os.environ.get("MBRJAX_FUZZ_SECONDS", 0))  # of CPU time, for each sample
 SEED = os.environ.get("MBRJAX_FUZZ_SEED", "0")
+FAMILIES = {
+    "text": text_targets,
+    "corpus": corpus_targets,
+    "kaldi": kaldi_targets,
+    "htk": htk_targets,
+    "own": own_targets,
+}
 
 
 @pytest.mark.parametrize("family", FAMILIES)

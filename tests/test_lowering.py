@@ -25,7 +25,7 @@ from mbrjax.language import neural
 from mbrjax.language.kneser_ney import count_ngrams
 from mbrjax.lattice.forward_backward import forward_backward
 from mbrjax.padding import stack
-from mbrjax.recipes import mean_adaptation
+from mbrjax.recipes.training import mean_adaptation
 from mbrjax.risk import analysis, errors, frames, sharded
 from mbrjax.risk.accumulate import MbrStatistics, accumulate, utterance_risks
 from mbrjax.risk.batch import plan_batch
@@ -201,7 +201,7 @@ CASES = {
     "features/statics.py": [each(statics_of("mfcc"), statics_of("plp"))],
     "language/neural.py": [score_language_model, *jitted_within(train_language_model, 3)],
     "lattice/forward_backward.py": [case(forward_backward, BATCH.lattice, BATCH.language, BATCH.error)],
-    "recipes/mean_adaptation.py": [
+    "recipes/training/mean_adaptation.py": [
         case(mean_adaptation._mllr, REGRESSORS, *speakers(LEAVES, TRANSFORMS, SUMS)),
         case(mean_adaptation._map, *speakers(GMM.mean, SUMS), 1.0),
         case(

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from mbrjax.cli.main import main
-from mbrjax.recipes.config import ALL_SECTIONS, load_config
-from mbrjax.recipes.synthesis import write_demo_corpus
+from mbrjax.recipes.corpus.synthesis import write_demo_corpus
+from mbrjax.recipes.work.config import ALL_SECTIONS, load_config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -18,16 +18,17 @@ from mbrjax.formats.native import read_value, write_value
 from mbrjax.formats.transforms import open_transforms
 from mbrjax.language.neural import NeuralModel
 from mbrjax.lattice.paths import best_path
-from mbrjax.recipes import code_breaker, components
-from mbrjax.recipes.checkpoint import Checkpoints
-from mbrjax.recipes.decoding import best_words, decode_frames, make_decoder
-from mbrjax.recipes.language_models import NEURAL_KIND, read_language_model
-from mbrjax.recipes.lattices import TrainingLattices
-from mbrjax.recipes.mbr import MbrState
-from mbrjax.recipes.recogniser import Recogniser, load_recogniser
-from mbrjax.recipes.speakers import Adaptation
-from mbrjax.recipes.stages import open_output
-from mbrjax.recipes.systems import load_system, own_lattices
+from mbrjax.recipes.given import components
+from mbrjax.recipes.models.decoding import best_words, decode_frames, make_decoder
+from mbrjax.recipes.models.lattices import TrainingLattices
+from mbrjax.recipes.models.recogniser import Recogniser, load_recogniser
+from mbrjax.recipes.models.systems import load_system, own_lattices
+from mbrjax.recipes.run.speakers import Adaptation
+from mbrjax.recipes.tools.language_models import NEURAL_KIND, read_language_model
+from mbrjax.recipes.training import code_breaker
+from mbrjax.recipes.training.mbr import MbrState
+from mbrjax.recipes.work.checkpoint import Checkpoints
+from mbrjax.recipes.work.stages import open_output
 
 V1 = Path(__file__).parent / "fixtures/v1"
 STORED = (

@@ -8,7 +8,7 @@ from mbrjax.cli.options import add_settings, given_settings, read_settings
 from mbrjax.cli.process import printable
 from mbrjax.cli.systems import SEARCH_FILES, add_system_files, read_system_files
 from mbrjax.errors import InputError
-from mbrjax.recipes.report import ORACLE
+from mbrjax.recipes.run.report import ORACLE
 from mbrjax.settings.search import SearchSettings
 
 
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> None:
         if f"search.{key}" in given or value != getattr(SearchSettings, key)
     }
 
-    from mbrjax.recipes.adapt import Request, adapt_model
+    from mbrjax.recipes.given.adapt import Request, adapt_model
 
     request = Request(**{field.name: getattr(args, field.name) for field in fields(Request)})
     results = adapt_model(request, replace(read_system_files(args), transcripts=None), config, search)

@@ -30,10 +30,10 @@ def run(args: argparse.Namespace) -> None:
     if args.features and not args.transcripts:
         raise InputError("--features needs --transcripts")
 
-    from mbrjax.recipes.align import align_speech, read_texts
-    from mbrjax.recipes.corpus import load_utterances
-    from mbrjax.recipes.speech import SpeechReader, lexicon_of
-    from mbrjax.recipes.systems import load_system
+    from mbrjax.recipes.corpus.corpus import load_utterances
+    from mbrjax.recipes.given.align import align_speech, read_texts
+    from mbrjax.recipes.given.speech import SpeechReader, lexicon_of
+    from mbrjax.recipes.models.systems import load_system
 
     files = read_system_files(args)
     speech = SpeechReader(load_system(args.model, files))

@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Return 1 if a run would stop, or would have to skip any utterance."""
-    from mbrjax.recipes.check import count_unknown
-    from mbrjax.recipes.corpus import inspect_corpus
+    from mbrjax.recipes.corpus.check import count_unknown
+    from mbrjax.recipes.corpus.corpus import inspect_corpus
 
     corpus, findings = inspect_corpus(
         args.folder or args.corpus, lexicon=args.lexicon, lm=args.lm, allow_pipes=args.allow_pipes

@@ -12,9 +12,9 @@ from mbrjax.cli.process import printable
 from mbrjax.errors import InputError
 
 if TYPE_CHECKING:
-    from mbrjax.recipes.config import Config
-    from mbrjax.recipes.pipeline import Pipeline, Speech
-    from mbrjax.recipes.recogniser import Recogniser
+    from mbrjax.recipes.models.recogniser import Recogniser
+    from mbrjax.recipes.run.pipeline import Pipeline, Speech
+    from mbrjax.recipes.work.config import Config
 
 VOTING = ("codebreak.vote", "codebreak.weight", "codebreak.threshold")  # all that `apply` can change
 
@@ -47,11 +47,11 @@ def run(args: argparse.Namespace) -> None:
     if is_training and config.codebreak.pinched_mmi and not args.out:
         raise InputError("codebreak.pinched_mmi changes the first pass's model, so it needs --out")
 
-    from mbrjax.recipes.corpus import load_utterances
-    from mbrjax.recipes.normalise import normalise
-    from mbrjax.recipes.pipeline import Pipeline
-    from mbrjax.recipes.recogniser import load_recogniser
-    from mbrjax.recipes.stages import Stages
+    from mbrjax.recipes.corpus.corpus import load_utterances
+    from mbrjax.recipes.models.recogniser import load_recogniser
+    from mbrjax.recipes.run.normalise import normalise
+    from mbrjax.recipes.run.pipeline import Pipeline
+    from mbrjax.recipes.work.stages import Stages
 
     recogniser = load_recogniser(args.model)
     with tempfile.TemporaryDirectory(prefix="mbrjax-") as folder:
@@ -79,9 +79,9 @@ def _train(
     args: argparse.Namespace, config: "Config", pipeline: "Pipeline", recogniser: "Recogniser", hear: Hear
 ) -> None:
     from mbrjax.formats.files import atomic_directory
-    from mbrjax.recipes.code_breaker import save_code_breaker
-    from mbrjax.recipes.code_breaking import train_second_pass
-    from mbrjax.recipes.recogniser import save_recogniser
+    from mbrjax.recipes.models.recogniser import save_recogniser
+    from mbrjax.recipes.run.code_breaking import train_second_pass
+    from mbrjax.recipes.training.code_breaker import save_code_breaker
 
     speech, target = hear(args.corpus, True), args.target and hear(args.target, False)
     recogniser, breaker = train_second_pass(pipeline, recogniser, speech, config, target)
@@ -105,10 +105,10 @@ def _train(
 def _apply(
     args: argparse.Namespace, config: "Config", pipeline: "Pipeline", recogniser: "Recogniser", hear: Hear
 ) -> None:
-    from mbrjax.recipes.code_breaker import Diagnostics, load_code_breaker, voted_words
-    from mbrjax.recipes.code_breaking import revise
-    from mbrjax.recipes.corpus import printed_words
-    from mbrjax.recipes.stages import write_json
+    from mbrjax.recipes.corpus.corpus import printed_words
+    from mbrjax.recipes.run.code_breaking import revise
+    from mbrjax.recipes.training.code_breaker import Diagnostics, load_code_breaker, voted_words
+    from mbrjax.recipes.work.stages import write_json
 
     breaker = load_code_breaker(args.model, recogniser)
     changes = {

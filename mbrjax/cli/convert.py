@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from mbrjax.recipes.convert import convert
+    from mbrjax.recipes.tools.convert import convert
 
     options = {"to": args.to, "binary": args.binary, "compression": args.compress, "model": args.model}
     convert(args.source, args.target, read_system_files(args), **options)

@@ -15,8 +15,8 @@ from mbrjax.errors import InputError
 if TYPE_CHECKING:
     import numpy as np
 
-    from mbrjax.recipes.known_speakers import KnownSpeakers
-    from mbrjax.recipes.speech import Heard, SpeechReader
+    from mbrjax.recipes.given.known_speakers import KnownSpeakers
+    from mbrjax.recipes.given.speech import Heard, SpeechReader
 
 logger = logging.getLogger(__name__)
 
@@ -46,9 +46,9 @@ def run(args: argparse.Namespace) -> int:
 
     from mbrjax.formats.htk.mlf import write_mlf
     from mbrjax.parallel import thread_map
-    from mbrjax.recipes.decoding import decode_frames
-    from mbrjax.recipes.recognition import Recognition
-    from mbrjax.recipes.speech import SpeechReader
+    from mbrjax.recipes.given.recognition import Recognition
+    from mbrjax.recipes.given.speech import SpeechReader
+    from mbrjax.recipes.models.decoding import decode_frames
 
     files = read_system_files(args)
     transforms = files.transforms or (args.model if (args.model / "transforms.mbrjax").is_file() else None)
@@ -66,13 +66,13 @@ def run(args: argparse.Namespace) -> int:
             logger.warning(
                 "%s: the transforms apply to its first pass's model, not its components", args.model
             )
-        from mbrjax.recipes.known_speakers import KnownSpeakers
-        from mbrjax.recipes.speakers import read_speakers
+        from mbrjax.recipes.given.known_speakers import KnownSpeakers
+        from mbrjax.recipes.run.speakers import read_speakers
 
         known = KnownSpeakers(transforms, recognition, read_speakers(files.utt2spk, args.audio), args.speaker)
         inputs = known.apply(_read_inputs(args, speech, known))
     elif is_mixed:
-        from mbrjax.recipes.components import fit_to_speakers
+        from mbrjax.recipes.given.components import fit_to_speakers
 
         gmm = recognition.system.model.gmm
         inputs = fit_to_speakers(args.model, recognition.decoder, gmm, _read_inputs(args, speech, None))
@@ -100,7 +100,7 @@ def _read_inputs(
     from mbrjax.formats.audio import AudioSource
     from mbrjax.formats.corpora.utterance import Utterance
     from mbrjax.formats.htk.strings import utterance_ids
-    from mbrjax.recipes.speech import Heard, expand_folder, is_feature_source
+    from mbrjax.recipes.given.speech import Heard, expand_folder, is_feature_source
 
     def speaker_of(name: str, audio: Path | None = None) -> str:
         stored = known and known.identify(audio.stem if audio else name, audio)

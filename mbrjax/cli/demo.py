@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 
 from mbrjax.cli.options import add_settings, given_settings
-from mbrjax.recipes.config import load_config
+from mbrjax.recipes.work.config import load_config
 
 SYNTHETIC = "The speech is synthetic and the model is kept small: these figures only show the stages at work."
 SETTINGS = {
@@ -31,10 +31,10 @@ def run(args: argparse.Namespace) -> None:
 
     from mbrjax.cli.run import print_results
     from mbrjax.formats.files import atomic_directory
-    from mbrjax.recipes.corpus import load_corpus
-    from mbrjax.recipes.run import run_recipe
-    from mbrjax.recipes.stages import OUTPUTS, open_output
-    from mbrjax.recipes.synthesis import write_demo_corpus
+    from mbrjax.recipes.corpus.corpus import load_corpus
+    from mbrjax.recipes.corpus.synthesis import write_demo_corpus
+    from mbrjax.recipes.run.run import run_recipe
+    from mbrjax.recipes.work.stages import OUTPUTS, open_output
 
     with open_output(args.out, (*OUTPUTS, "corpus")) as stages:
         if not (args.out / "corpus").exists():

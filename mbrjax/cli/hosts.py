@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from mbrjax.errors import InputError
 
 if TYPE_CHECKING:
-    from mbrjax.recipes.hosts import Hosts
+    from mbrjax.recipes.work.hosts import Hosts
 
 HEARTBEAT_SECONDS = 20  # a host that is silent for so long is dead, and JAX stops the others
 _LOST_HOST = re.compile(r"gloo|nccl|coordination|connection", re.IGNORECASE)
@@ -61,7 +61,7 @@ def joined_hosts(args: argparse.Namespace) -> Iterator["Hosts"]:
 
     import jax
 
-    from mbrjax.recipes.hosts import ALONE, Hosts
+    from mbrjax.recipes.work.hosts import ALONE, Hosts
 
     if options is None:
         yield ALONE

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from mbrjax.recipes.info import describe
+    from mbrjax.recipes.tools.info import describe
 
     facts = describe(args.file, args.words, args.acoustic_scale)
     if args.json:

@@ -9,12 +9,12 @@ from mbrjax.cli.numbers import number_list
 from mbrjax.cli.options import add_settings
 from mbrjax.cli.process import printable
 from mbrjax.errors import InputError
-from mbrjax.recipes.config import load_section
+from mbrjax.recipes.work.config import load_section
 
 if TYPE_CHECKING:
-    from mbrjax.recipes.interpolate import AlignedSpeech
-    from mbrjax.recipes.recogniser import Recogniser
-    from mbrjax.recipes.stages import Stages
+    from mbrjax.recipes.given.interpolate import AlignedSpeech
+    from mbrjax.recipes.models.recogniser import Recogniser
+    from mbrjax.recipes.work.stages import Stages
 
 METHODS = {
     "mixture": "each state has every model's Gaussians",
@@ -58,11 +58,11 @@ def run(args: argparse.Namespace) -> None:
     settings, reduction = load_section("components", vars(args)), load_section("reduction", vars(args))
 
     from mbrjax.formats.files import atomic_directory
-    from mbrjax.recipes.components import save_components
-    from mbrjax.recipes.interpolate import Sources
-    from mbrjax.recipes.recogniser import save_recogniser
-    from mbrjax.recipes.results import stage_results
-    from mbrjax.recipes.stages import open_output, write_json
+    from mbrjax.recipes.given.components import save_components
+    from mbrjax.recipes.given.interpolate import Sources
+    from mbrjax.recipes.models.recogniser import save_recogniser
+    from mbrjax.recipes.run.results import stage_results
+    from mbrjax.recipes.work.stages import open_output, write_json
 
     sources = Sources.load(args.models)
     with open_output(args.out, outputs=(SYSTEM, "stages")) as stages:
@@ -128,10 +128,10 @@ def _read_sources(
 def _read_speech(
     args: argparse.Namespace, stages: "Stages", base: "Recogniser", path: Path
 ) -> "AlignedSpeech":
-    from mbrjax.recipes.corpus import load_utterances
-    from mbrjax.recipes.interpolate import align_speech
-    from mbrjax.recipes.normalise import normalise
-    from mbrjax.recipes.pipeline import Pipeline
+    from mbrjax.recipes.corpus.corpus import load_utterances
+    from mbrjax.recipes.given.interpolate import align_speech
+    from mbrjax.recipes.run.normalise import normalise
+    from mbrjax.recipes.run.pipeline import Pipeline
     from mbrjax.settings.recipe import DataSettings
 
     utterances = load_utterances(path, lexicon=base.lexicon, allow_pipes=args.allow_pipes)

@@ -14,7 +14,7 @@ from mbrjax.formats.files import atomic_write, file_name_of
 
 if TYPE_CHECKING:
     from mbrjax.formats.lattices import SpeltLattice
-    from mbrjax.recipes.lattice_tools import Hypotheses
+    from mbrjax.recipes.tools.lattice_tools import Hypotheses
 
 logger = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("oracle needs the transcripts: give them with --reference")
     if args.n < 1:
         raise InputError("-n must be 1 or more")
-    from mbrjax.recipes.lattice_tools import Hypotheses
+    from mbrjax.recipes.tools.lattice_tools import Hypotheses
 
     lattices, show = _read(args)
     lines = _lines(args, (Hypotheses.of(spelt, show) for spelt in lattices), show)
@@ -72,8 +72,8 @@ def _read(args: argparse.Namespace) -> tuple[Iterable["SpeltLattice"], Callable[
     from mbrjax.formats.arpa import read_arpa
     from mbrjax.language.mixture import Mixture
     from mbrjax.language.ngram import NgramModel
-    from mbrjax.recipes.language_models import read_language_model
-    from mbrjax.recipes.lattice_tools import Rescorer, rescore_all
+    from mbrjax.recipes.tools.language_models import read_language_model
+    from mbrjax.recipes.tools.lattice_tools import Rescorer, rescore_all
 
     lattices, show = read_given_lattices(args)
     if args.lm:
@@ -126,7 +126,7 @@ def _lines(
 
 def _oracle_lines(lattices: Iterable["Hypotheses"], path: Path, show: Callable[[str], str]) -> Iterator[str]:
     from mbrjax.formats.transcripts import read_transcripts
-    from mbrjax.recipes.score import plain_words, some_of, utterance_words
+    from mbrjax.recipes.tools.score import plain_words, some_of, utterance_words
     from mbrjax.scoring.wer import ErrorCounts, count_errors
 
     references, total, unknown = utterance_words(read_transcripts(path)), ErrorCounts(), []

@@ -36,7 +36,7 @@ def read_given_lattices(args: argparse.Namespace) -> tuple[Iterable["SpeltLattic
     from mbrjax.formats.kaldi.alignment import word_lattice
     from mbrjax.formats.kaldi.symbols import read_symbols
     from mbrjax.formats.lattices import read_lattices
-    from mbrjax.recipes.lattice_tools import printed_form
+    from mbrjax.recipes.tools.lattice_tools import printed_form
 
     symbols, outputs = read_symbols(args.words) if args.words else None, {}
     scales: dict[str, Any] = {}
@@ -51,8 +51,8 @@ def read_given_lattices(args: argparse.Namespace) -> tuple[Iterable["SpeltLattic
             system.mark_lattice,
         )
     elif args.model:
-        from mbrjax.recipes.corpus import printed_words
-        from mbrjax.recipes.recogniser import load_recogniser
+        from mbrjax.recipes.corpus.corpus import printed_words
+        from mbrjax.recipes.models.recogniser import load_recogniser
 
         recogniser = load_recogniser(args.model)
         symbols, search = dict(enumerate(recogniser.lexicon.words)), recogniser.search

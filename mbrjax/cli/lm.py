@@ -15,7 +15,7 @@ from mbrjax.cli.process import printable
 from mbrjax.errors import InputError
 from mbrjax.formats.files import atomic_write
 from mbrjax.limits import MAX_NGRAM_ORDER
-from mbrjax.recipes.config import load_section
+from mbrjax.recipes.work.config import load_section
 
 if TYPE_CHECKING:
     from mbrjax.language.counts import Counts
@@ -108,7 +108,7 @@ def _train_neural(args: argparse.Namespace) -> dict:
 
     from mbrjax.formats.native import read_value, write_value
     from mbrjax.language.neural import NeuralModel, new_model, train_model
-    from mbrjax.recipes.language_models import NEURAL_KIND, best_pass
+    from mbrjax.recipes.tools.language_models import NEURAL_KIND, best_pass
 
     start = read_value(args.adapt, NEURAL_KIND, NeuralModel) if args.adapt else None
     order, held_out = start.order if start else args.order or NEURAL_ORDER, [*_sentences(args, args.dev)]
@@ -126,7 +126,7 @@ def _mix(args: argparse.Namespace) -> dict:
     from mbrjax.formats.arpa import write_arpa
     from mbrjax.language.kneser_ney import count_ngrams
     from mbrjax.language.mixture import Mixture
-    from mbrjax.recipes.language_models import read_language_model
+    from mbrjax.recipes.tools.language_models import read_language_model
 
     mixture = Mixture([read_language_model(path) for path in args.files], args.weights)
     texts = {
@@ -155,7 +155,7 @@ def _describe(mixture: "Mixture", counts: "Counts") -> dict:
 
 def _choose_vocabulary(args: argparse.Namespace) -> dict:
     from mbrjax.language.mixture import choose_vocabulary
-    from mbrjax.recipes.language_models import read_sentences
+    from mbrjax.recipes.tools.language_models import read_sentences
 
     held_out, *sources = (
         Counter(chain.from_iterable(read_sentences(path, has_ids=args.ids)))
@@ -170,7 +170,7 @@ def _choose_vocabulary(args: argparse.Namespace) -> dict:
 
 
 def _sentences(args: argparse.Namespace, *paths: Path | None) -> Iterator[list[str]]:
-    from mbrjax.recipes.language_models import read_sentences, spelt_as
+    from mbrjax.recipes.tools.language_models import read_sentences, spelt_as
 
     sentences = (words for path in paths if path for words in read_sentences(path, has_ids=args.ids))
     return spelt_as(args.vocabulary, sentences) if args.vocabulary else sentences
@@ -178,8 +178,8 @@ def _sentences(args: argparse.Namespace, *paths: Path | None) -> Iterator[list[s
 
 def _count(args: argparse.Namespace, order: int) -> "Counts":
     from mbrjax.language.kneser_ney import count_ngrams
-    from mbrjax.recipes.language_models import count_lattices
-    from mbrjax.recipes.lattice_tools import Hypotheses
+    from mbrjax.recipes.tools.language_models import count_lattices
+    from mbrjax.recipes.tools.lattice_tools import Hypotheses
 
     settings = load_section("counts", vars(args))
     if order > MAX_NGRAM_ORDER:
@@ -192,7 +192,7 @@ def _count(args: argparse.Namespace, order: int) -> "Counts":
 
 
 def _vocabulary(args: argparse.Namespace, counts: "Counts") -> list[str]:
-    from mbrjax.recipes.language_models import read_vocabulary
+    from mbrjax.recipes.tools.language_models import read_vocabulary
 
     return (
         read_vocabulary(args.vocabulary, counts)

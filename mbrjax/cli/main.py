@@ -94,7 +94,7 @@ def _dispatch(argv: list[str]) -> int:
 def _describe_unknown(argument: str) -> str:
     if not (argument.startswith("--") and "." in argument.partition("=")[0]):
         return f"unknown argument {argument}"
-    from mbrjax.recipes.config import KEYS, suggest_key
+    from mbrjax.recipes.work.config import KEYS, suggest_key
 
     key = argument[2:].partition("=")[0]
     return f"--{key} does not apply here" if key in KEYS else f"--{key} is not a setting; {suggest_key(key)}"

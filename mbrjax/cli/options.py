@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
 
-from mbrjax.recipes.config import ALL_SECTIONS, KEYS, SECTIONS, Config, format_value, load_config
+from mbrjax.recipes.work.config import ALL_SECTIONS, KEYS, SECTIONS, Config, format_value, load_config
 
 RUN_SECTIONS = tuple(name for name in SECTIONS if name != "codebreak")  # which has a command of its own
 

@@ -28,9 +28,9 @@ def run(args: argparse.Namespace) -> None:
     from mbrjax.formats.htk.mlf import read_mlf_levels
     from mbrjax.formats.htk.mmf_writer import write_mmf_as_read
     from mbrjax.formats.htk.system import HtkSystem
-    from mbrjax.recipes.reestimate import Reestimation
-    from mbrjax.recipes.stages import check_skipped, open_output
-    from mbrjax.recipes.systems import load_system
+    from mbrjax.recipes.given.reestimate import Reestimation
+    from mbrjax.recipes.models.systems import load_system
+    from mbrjax.recipes.work.stages import check_skipped, open_output
 
     system = load_system(args.model, read_system_files(args))
     if not isinstance(system, HtkSystem):

@@ -7,7 +7,7 @@ from typing import Any
 from mbrjax.cli.hosts import add_host_flags, joined_hosts
 from mbrjax.cli.options import add_settings, read_settings
 from mbrjax.cli.process import printable
-from mbrjax.recipes.report import format_summary
+from mbrjax.recipes.run.report import format_summary
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,10 +24,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     config = read_settings(args)
 
-    from mbrjax.recipes.corpus import load_corpus
-    from mbrjax.recipes.run import run_recipe
-    from mbrjax.recipes.stages import open_output
-    from mbrjax.recipes.untranscribed import add_untranscribed
+    from mbrjax.recipes.corpus.corpus import load_corpus
+    from mbrjax.recipes.corpus.untranscribed import add_untranscribed
+    from mbrjax.recipes.run.run import run_recipe
+    from mbrjax.recipes.work.stages import open_output
 
     with joined_hosts(args) as hosts:
         corpus = load_corpus(

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from mbrjax.recipes.score import score_transcripts
+    from mbrjax.recipes.tools.score import score_transcripts
 
     reference = read_transcripts(args.reference, args.ref_format)
     hypotheses = [read_transcripts(path, args.hyp_format) for path in (args.hypothesis, args.second) if path]

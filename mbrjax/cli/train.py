@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     config = read_settings(args)
 
-    from mbrjax.recipes.examples import Sources
-    from mbrjax.recipes.train import train_model
+    from mbrjax.recipes.given.examples import Sources
+    from mbrjax.recipes.given.train import train_model
 
     sources = Sources(args.features, args.lattices or (), args.alignments)
     with joined_hosts(args) as hosts:

@@ -14,10 +14,10 @@ from mbrjax.formats.htk.features import Features, read_features, write_features
 from mbrjax.formats.native import Archive
 from mbrjax.formats.text import read_table
 from mbrjax.formats.transforms import read_fmllr
-from mbrjax.recipes.checkpoint import Checkpoints
-from mbrjax.recipes.report import format_report
-from mbrjax.recipes.synthesis import write_demo_corpus
-from mbrjax.recipes.systems import load_system
+from mbrjax.recipes.corpus.synthesis import write_demo_corpus
+from mbrjax.recipes.models.systems import load_system
+from mbrjax.recipes.run.report import format_report
+from mbrjax.recipes.work.checkpoint import Checkpoints
 from tests.support.htk import SENTENCES, write_system
 
 SMALL = ["--ml.monophone_iterations=6", "--ml.trees=1", "--ml.triphone_iterations=2", "--ml.passes=2"]

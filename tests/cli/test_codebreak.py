@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from mbrjax.cli.main import main
-from mbrjax.recipes.code_breaker import FILE
-from mbrjax.recipes.recogniser import load_recogniser, save_recogniser
-from mbrjax.recipes.synthesis import write_demo_corpus
+from mbrjax.recipes.corpus.synthesis import write_demo_corpus
+from mbrjax.recipes.models.recogniser import load_recogniser, save_recogniser
+from mbrjax.recipes.training.code_breaker import FILE
 
 SMALL = ["--ml.monophone_iterations=4", "--ml.trees=0", "--ml.gaussians=60", "--mbr.iterations=0"]
 SEARCH = ["--search.lm_weight=10", "--search.word_penalty=0"]

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 from mbrjax.cli.main import main
-from mbrjax.recipes.stages import open_output
-from mbrjax.recipes.synthesis import write_demo_corpus
+from mbrjax.recipes.corpus.synthesis import write_demo_corpus
+from mbrjax.recipes.work.stages import open_output
 from tests.support.htk import write_system
 from tests.support.kaldi import ToyKaldi
 

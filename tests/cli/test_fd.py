@@ -4,8 +4,8 @@ import jax
 import pytest
 
 from mbrjax.cli.main import main
-from mbrjax.recipes.fd import roadmap_pays
-from mbrjax.recipes.synthesis import write_demo_corpus
+from mbrjax.recipes.corpus.synthesis import write_demo_corpus
+from mbrjax.recipes.training.fd import roadmap_pays
 from tests.support.kaldi import ToyKaldi
 
 

@@ -16,8 +16,8 @@ from mbrjax.cli.main import main
 from mbrjax.errors import InputError
 from mbrjax.formats.kaldi.model import read_model
 from mbrjax.formats.native import Archive
-from mbrjax.recipes.recogniser import load_recogniser
-from mbrjax.recipes.synthesis import write_demo_corpus
+from mbrjax.recipes.corpus.synthesis import write_demo_corpus
+from mbrjax.recipes.models.recogniser import load_recogniser
 from mbrjax.risk.batch import Batch
 from tests.support.kaldi import ToyKaldi
 
@@ -27,7 +27,7 @@ PATIENCE = 900  # seconds
 DOOMED = """
 import itertools, os, signal, sys
 from mbrjax.cli.main import main
-from mbrjax.recipes.plans import Plans
+from mbrjax.recipes.training.plans import Plans
 
 passes, statistics = itertools.count(1), Plans.statistics
 def fatal(*given):
@@ -118,7 +118,7 @@ def test_four_devices_go_on_from_one_and_reach_the_same_model(train, alone, tmp_
 
 
 def test_plans_that_are_streamed_from_disk_give_the_same_model(train, alone, tmp_path, monkeypatch):
-    monkeypatch.setattr("mbrjax.recipes.plans.RESIDENT_BYTES", 0)
+    monkeypatch.setattr("mbrjax.recipes.training.plans.RESIDENT_BYTES", 0)
     assert main([*train, f"--out={tmp_path}", "--mbr.batch_frames=250"]) == 0
     assert len(plans_of(tmp_path)[0]) > 2
     assert_same_model(tmp_path, alone)

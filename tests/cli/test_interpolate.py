@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from mbrjax.cli.main import main
-from mbrjax.recipes.recogniser import load_recogniser, save_recogniser
-from mbrjax.recipes.synthesis import write_demo_corpus
+from mbrjax.recipes.corpus.synthesis import write_demo_corpus
+from mbrjax.recipes.models.recogniser import load_recogniser, save_recogniser
 from mbrjax.scoring.wer import count_errors
 
 MONOPHONES = "--ml.monophone_iterations=6 --ml.trees=0 --ml.gaussians=150 --mbr.iterations=0"

@@ -7,8 +7,8 @@ import pytest
 from mbrjax.cli.main import main
 from mbrjax.formats.arpa import read_arpa
 from mbrjax.formats.lattices import read_lattices
-from mbrjax.recipes.language_models import count_lattices
-from mbrjax.recipes.lattice_tools import Hypotheses
+from mbrjax.recipes.tools.language_models import count_lattices
+from mbrjax.recipes.tools.lattice_tools import Hypotheses
 from mbrjax.settings.language import CountSettings
 from tests.support.ngrams import sentence_log_prob
 

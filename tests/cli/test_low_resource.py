@@ -8,16 +8,16 @@ import pytest
 import soundfile
 
 from mbrjax.cli.main import main
-from mbrjax.recipes import unsupervised
-from mbrjax.recipes.config import load_config
-from mbrjax.recipes.corpus import load_corpus
-from mbrjax.recipes.front_end import extract_features
-from mbrjax.recipes.normalise import normalise
-from mbrjax.recipes.pipeline import Pipeline
-from mbrjax.recipes.recogniser import load_recogniser
-from mbrjax.recipes.stages import Stages
-from mbrjax.recipes.synthesis import write_demo_corpus
-from mbrjax.recipes.training import expected_search
+from mbrjax.recipes.corpus.corpus import load_corpus
+from mbrjax.recipes.corpus.features import extract_features
+from mbrjax.recipes.corpus.synthesis import write_demo_corpus
+from mbrjax.recipes.models.recogniser import load_recogniser
+from mbrjax.recipes.run import unsupervised
+from mbrjax.recipes.run.normalise import normalise
+from mbrjax.recipes.run.pipeline import Pipeline
+from mbrjax.recipes.run.selection import expected_search
+from mbrjax.recipes.work.config import load_config
+from mbrjax.recipes.work.stages import Stages
 from mbrjax.settings.recipe import DataSettings
 
 SMALL = ["--ml.monophone_iterations=6", "--ml.trees=1", "--ml.triphone_iterations=2", "--ml.passes=2"]

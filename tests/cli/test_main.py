@@ -3,8 +3,8 @@ import subprocess
 import sys
 
 from mbrjax.cli import process
-from mbrjax.recipes.progress import track
-from mbrjax.recipes.report import format_report
+from mbrjax.recipes.run.report import format_report
+from mbrjax.recipes.work.progress import track
 
 
 def test_help_and_the_decoder_import_nothing_that_they_can_do_without():
@@ -15,7 +15,7 @@ for command in ([], ["run"], ["demo"], ["decode"]):
     with contextlib.suppress(SystemExit):
         main([*command, "--help"])
 assert not {"jax", "numba"} & sys.modules.keys()
-import mbrjax.recipes.decoding
+import mbrjax.recipes.models.decoding
 assert "orbax.checkpoint" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.DEVNULL)
@@ -41,7 +41,7 @@ def test_the_compilation_cache_is_the_users_unless_it_cannot_be_written(tmp_path
 
 
 def test_progress_is_silent_in_a_library_and_plain_in_a_log(capsys, monkeypatch):
-    monkeypatch.setattr("mbrjax.recipes.progress.SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr("mbrjax.recipes.work.progress.SECONDS_BETWEEN_LINES", 0)
     assert list(track("ab", "[red]")) == ["a", "b"]
     assert not capsys.readouterr().err
     with process.logging_to_stderr(quiet=False):

@@ -31,11 +31,11 @@ from mbrjax.formats.transforms import open_transforms
 from mbrjax.language.lexicon import Lexicon, Pronunciation
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.limits import MAX_UTTERANCE_SECONDS
-from mbrjax.recipes.config import load_config
-from mbrjax.recipes.info import describe
-from mbrjax.recipes.plans import Plans
-from mbrjax.recipes.results import deletion_notes
-from mbrjax.recipes.systems import load_system
+from mbrjax.recipes.models.systems import load_system
+from mbrjax.recipes.run.results import deletion_notes
+from mbrjax.recipes.tools.info import describe
+from mbrjax.recipes.training.plans import Plans
+from mbrjax.recipes.work.config import load_config
 from mbrjax.scoring.wer import ErrorCounts
 from mbrjax.settings.features import FeatureSettings
 from tests.support.htk import write_system

@@ -14,10 +14,11 @@ import pytest
 
 from mbrjax.cli.main import main
 from mbrjax.formats import files
-from mbrjax.recipes import mbr, tuning
-from mbrjax.recipes.checkpoint import Checkpoints
-from mbrjax.recipes.recogniser import load_recogniser
-from mbrjax.recipes.synthesis import write_demo_corpus
+from mbrjax.recipes.corpus.synthesis import write_demo_corpus
+from mbrjax.recipes.models import tuning
+from mbrjax.recipes.models.recogniser import load_recogniser
+from mbrjax.recipes.training import mbr
+from mbrjax.recipes.work.checkpoint import Checkpoints
 
 SMALL = ["--ml.monophone_iterations=6", "--ml.trees=1", "--ml.triphone_iterations=2", "--ml.passes=2"]
 FIXED = ["--mbr.iterations=2", "--search.lm_weight=10", "--search.word_penalty=0"]

@@ -13,8 +13,8 @@ from mbrjax.formats.kaldi.model import read_model
 from mbrjax.formats.kaldi.system import Alignment, KaldiSystem
 from mbrjax.formats.native import read_value, write_archive, write_value
 from mbrjax.language.kneser_ney import estimate_ngrams
-from mbrjax.recipes.lattices import TrainingLattices
-from mbrjax.recipes.recogniser import Recogniser, load_recogniser, save_recogniser
+from mbrjax.recipes.models.lattices import TrainingLattices
+from mbrjax.recipes.models.recogniser import Recogniser, load_recogniser, save_recogniser
 from mbrjax.settings.features import FeatureSettings
 from mbrjax.settings.search import SearchSettings
 from tests.support.kaldi import LEXICON, ToyKaldi

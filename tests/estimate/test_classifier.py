@@ -9,7 +9,7 @@ from jax.test_util import check_grads
 from mbrjax.estimate.classifier import ClassifierTrainer, Learning, cross_entropy, principal_components
 from mbrjax.features.network import Classifier, classify, trap_basis, windows_of
 from mbrjax.features.transforms import apply_transform
-from mbrjax.recipes.checkpoint import Checkpoints
+from mbrjax.recipes.work.checkpoint import Checkpoints
 from mbrjax.settings.bottleneck import BottleneckSettings
 
 SETTINGS = BottleneckSettings(

@@ -11,7 +11,7 @@ from mbrjax.estimate.ml import ml_update
 from mbrjax.estimate.units import Units
 from mbrjax.lattice.lattice import Lattice, Marks
 from mbrjax.lattice.paths import arc_scores
-from mbrjax.recipes.soft_ml import soft_statistics
+from mbrjax.recipes.training.soft_ml import soft_statistics
 from mbrjax.settings.unsupervised import UnsupervisedSettings as Settings
 from tests.support.lattices import STEPS, enumerate_paths, random_lattice
 from tests.support.mixtures import moments, random_gmm, state_scores

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mbrjax.recipes.tuning import Rescorer
+from mbrjax.recipes.models.tuning import Rescorer
 from mbrjax.risk.examples import Example
 from mbrjax.settings.mbr import MbrSettings
 from mbrjax.settings.search import SearchSettings

@@ -4,7 +4,7 @@ import pytest
 
 from mbrjax.cli.main import main
 from mbrjax.errors import InputError
-from mbrjax.recipes.config import KEYS, Config, format_config, load_config
+from mbrjax.recipes.work.config import KEYS, Config, format_config, load_config
 
 
 def test_flags_override_the_file_which_overrides_the_defaults(tmp_path):

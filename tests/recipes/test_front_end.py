@@ -5,7 +5,7 @@ import soundfile
 
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.formats.audio import AudioSource
-from mbrjax.recipes.front_end import extract_features
+from mbrjax.recipes.corpus.features import extract_features
 from mbrjax.settings.features import FeatureSettings
 from tests.support.audio import chirp_in_noise
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mbrjax.language.kneser_ney import estimate_ngrams
-from mbrjax.recipes import decoding, graph_cache
+from mbrjax.recipes.models import decoding, graph_cache
 from mbrjax.search import decoder
 from mbrjax.search.graph import GraphBuilder
 from mbrjax.settings.search import SearchSettings

@@ -5,8 +5,8 @@ import pytest
 
 from mbrjax.estimate.affine import identity
 from mbrjax.features.transforms import apply_transform
-from mbrjax.recipes.checkpoint import Checkpoints
-from mbrjax.recipes.mean_adaptation import MeanAdapter, MeansState
+from mbrjax.recipes.training.mean_adaptation import MeanAdapter, MeansState
+from mbrjax.recipes.work.checkpoint import Checkpoints
 from mbrjax.risk.batch import Example
 from mbrjax.risk.errors import Labels, label_errors
 from mbrjax.settings.adapt import AdaptSettings

@@ -5,8 +5,8 @@ from mbrjax.errors import InputError
 from mbrjax.estimate.ml import make_gmm
 from mbrjax.estimate.units import base_of_states
 from mbrjax.language.lexicon import Lexicon, Pronunciation
-from mbrjax.recipes.ml import MlState, MlTrainer, align_all
-from mbrjax.recipes.ml_schedule import FRAMES_PER_HOUR, plan_iterations
+from mbrjax.recipes.training.ml import MlState, MlTrainer, align_all
+from mbrjax.recipes.training.ml_schedule import FRAMES_PER_HOUR, plan_iterations
 from mbrjax.settings.ml import MlSettings
 
 SPOKEN = ["ab", "bca", "ca", "dab", "cd"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mbrjax.errors import InputError
-from mbrjax.recipes.pronunciation_changes import DELETED, label_changes, train_changes
+from mbrjax.recipes.training.pronunciation_changes import DELETED, label_changes, train_changes
 from mbrjax.settings.adapt import AdaptSettings
 from tests.support.examples import small_model
 from tests.support.mixtures import random_gmm

@@ -11,12 +11,12 @@ import soundfile
 from mbrjax.cli.main import main
 from mbrjax.formats.audio import AudioSource
 from mbrjax.formats.text import read_table
-from mbrjax.recipes import normalise
-from mbrjax.recipes.checkpoint import Checkpoints
-from mbrjax.recipes.corpus import load_utterances
-from mbrjax.recipes.recogniser import load_recogniser
-from mbrjax.recipes.retraining import Retraining
-from mbrjax.recipes.synthesis import write_demo_corpus
+from mbrjax.recipes.corpus.corpus import load_utterances
+from mbrjax.recipes.corpus.synthesis import write_demo_corpus
+from mbrjax.recipes.models.recogniser import load_recogniser
+from mbrjax.recipes.run import normalise
+from mbrjax.recipes.run.retraining import Retraining
+from mbrjax.recipes.work.checkpoint import Checkpoints
 
 SMALL = ["--ml.monophone_iterations=6", "--ml.trees=1", "--ml.triphone_iterations=2", "--ml.passes=2"]
 FIXED = ["--mbr.iterations=0", "--search.lm_weight=10", "--search.word_penalty=0"]

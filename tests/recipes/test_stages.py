@@ -3,9 +3,9 @@ import pytest
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.errors import InputError
-from mbrjax.recipes import checkpoint
-from mbrjax.recipes.checkpoint import Checkpoints
-from mbrjax.recipes.stages import Stages, check_skipped, open_output
+from mbrjax.recipes.work import checkpoint
+from mbrjax.recipes.work.checkpoint import Checkpoints
+from mbrjax.recipes.work.stages import Stages, check_skipped, open_output
 
 
 def test_a_stage_is_done_once_for_each_input(tmp_path):

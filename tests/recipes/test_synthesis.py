@@ -2,7 +2,7 @@ import numpy as np
 
 from mbrjax.formats.audio import read_audio
 from mbrjax.formats.text import read_table
-from mbrjax.recipes.synthesis import SAMPLE_RATE, write_demo_corpus
+from mbrjax.recipes.corpus.synthesis import SAMPLE_RATE, write_demo_corpus
 
 TINY = {"train_speakers": 2, "test_speakers": 1, "utterances_per_speaker": 2}
 

@@ -9,9 +9,9 @@ from mbrjax.formats.audio import AudioSource
 from mbrjax.language.kneser_ney import estimate_ngrams
 from mbrjax.language.lexicon import Lexicon, Pronunciation
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.recipes import tuning
-from mbrjax.recipes.corpus import Utterance
-from mbrjax.recipes.held_out import has_seen, split_speakers
+from mbrjax.recipes.corpus.corpus import Utterance
+from mbrjax.recipes.corpus.held_out import has_seen, split_speakers
+from mbrjax.recipes.models import tuning
 from mbrjax.scoring.wer import ErrorCounts
 from mbrjax.settings.recipe import TuningSettings
 from mbrjax.settings.search import SearchSettings

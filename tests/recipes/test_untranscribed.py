@@ -7,10 +7,10 @@ import soundfile
 
 from mbrjax.errors import InputError
 from mbrjax.formats.audio import AudioSource
-from mbrjax.recipes.corpus import Corpus, Utterance
-from mbrjax.recipes.pipeline import Speech
-from mbrjax.recipes.unsupervised import split_pool
-from mbrjax.recipes.untranscribed import add_untranscribed, cut_at_pauses
+from mbrjax.recipes.corpus.corpus import Corpus, Utterance
+from mbrjax.recipes.corpus.untranscribed import add_untranscribed, cut_at_pauses
+from mbrjax.recipes.run.pipeline import Speech
+from mbrjax.recipes.run.unsupervised import split_pool
 from mbrjax.settings.unsupervised import ROUNDS
 
 RATE = 8000

@@ -1,20 +1,16 @@
 """A small file for each of our parsers, and what a command would do with it."""
 
 import gzip
-import json
-import zlib
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import soundfile
 
-from mbrjax.acoustic.speaker import SpeakerTransform
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.formats.arpa import read_arpa
 from mbrjax.formats.audio import read_audio
 from mbrjax.formats.feature_config import read_feature_config
-from mbrjax.formats.features import open_features
 from mbrjax.formats.htk.mmf_reader import read_mmf
 from mbrjax.formats.htk.mmf_writer import write_mmf
 from mbrjax.formats.htk.network import read_network
@@ -23,23 +19,16 @@ from mbrjax.formats.kaldi.system import KaldiSystem
 from mbrjax.formats.kaldi.tables import encode_array, write_archive, write_matrix
 from mbrjax.formats.lattices import read_lattices
 from mbrjax.formats.lexicon import read_lexicon
-from mbrjax.formats.native import Archive, write_value
-from mbrjax.formats.native_record import ALIGNMENT, LENGTH, encode_record
 from mbrjax.formats.system import SystemFiles
 from mbrjax.formats.transcripts import read_transcripts
 from mbrjax.formats.transforms import open_transforms
 from mbrjax.language.ngram import to_grammar
-from mbrjax.lattice.lattice import Lattice
-from mbrjax.lattice.paths import best_path
-from mbrjax.recipes.config import load_config
-from mbrjax.recipes.convert import convert
-from mbrjax.recipes.corpus import load_corpus
-from mbrjax.recipes.info import describe
-from mbrjax.recipes.recogniser import Recogniser, load_recogniser, save_recogniser
-from mbrjax.recipes.systems import load_system
-from mbrjax.search.aligner import Aligner
+from mbrjax.recipes.corpus.corpus import load_corpus
+from mbrjax.recipes.models.systems import load_system
+from mbrjax.recipes.tools.convert import convert
+from mbrjax.recipes.tools.info import describe
+from mbrjax.recipes.work.config import load_config
 from mbrjax.settings.features import FeatureSettings
-from mbrjax.settings.search import SearchSettings
 from tests.formats.htk import test_mmf, test_parameter_files, test_slf, test_transforms
 from tests.support import htk
 from tests.support.fuzzing import Target
@@ -89,7 +78,7 @@ TEXTS = {
 }
 
 
-def _target(path, read, content=None, encode=bytes):
+def target(path, read, content=None, encode=bytes):
     """Each file also goes through `info`, which finds its kind from the content."""
     if content is not None:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -108,15 +97,15 @@ def text_targets(folder):
     readers = {"toml": load_config, "lexicon": read_lexicon, "dict": read_lexicon}
     readers |= dict.fromkeys(("mfcc.conf", "htk.conf"), lambda path: FrontEnd(read_feature_config(path)).dim)
     readers |= {kind: partial(read_transcripts, kind=kind) for kind in ("trn", "ctm", "stm")}
-    targets = {name: _target(folder / name, readers[name], text) for name, text in TEXTS.items()}
+    targets = {name: target(folder / name, readers[name], text) for name, text in TEXTS.items()}
     for kind in ("wav", "flac", "nist"):
         soundfile.write(folder / kind, np.sin(np.arange(300)) / 2, 8000, format=kind)
-        targets[kind] = _target(folder / kind, partial(read_audio, sample_rate=8000))
+        targets[kind] = target(folder / kind, partial(read_audio, sample_rate=8000))
     return targets | {
-        "arpa": _target(folder / "arpa", language_model, ARPA),
-        "iarpa": _target(folder / "iarpa", language_model, "iARPA\n\n" + ARPA),
-        "gzip": _target(folder / "gz", read_arpa, gzip.compress(ARPA.encode(), mtime=0)),
-        "utf-16": _target(folder / "utf16", read_arpa, ARPA.encode("utf-16")),
+        "arpa": target(folder / "arpa", language_model, ARPA),
+        "iarpa": target(folder / "iarpa", language_model, "iARPA\n\n" + ARPA),
+        "gzip": target(folder / "gz", read_arpa, gzip.compress(ARPA.encode(), mtime=0)),
+        "utf-16": target(folder / "utf16", read_arpa, ARPA.encode("utf-16")),
     }
 
 
@@ -147,7 +136,7 @@ def corpus_targets(folder):
         load_corpus(folder / root)
 
     return {
-        name.replace("/", "-"): _target(folder / name, partial(corpus, name.split("/")[0]), text)
+        name.replace("/", "-"): target(folder / name, partial(corpus, name.split("/")[0]), text)
         for name, text in lists.items()
     }
 
@@ -183,19 +172,19 @@ def kaldi_targets(folder):
         for form in ("text", "binary"):
             path = folder / f"{form}-{name.split('.')[0]}"
             convert(str(folder / name), str(path), SystemFiles(), to="kaldi", binary=form == "binary")
-            targets[path.name] = _target(path, read)
+            targets[path.name] = target(path, read)
     forms = ((form, encode_array(features["u0"][:12], compression=form)) for form in ("CM", "CM2", "CM3"))
     write_archive(folder / "compressed", forms, folder / "script.scp")
     write_matrix(folder / "matrix", features["u0"][:2], binary=False)
     script = (folder / "script.scp").read_text().replace(f"{folder}/", "").replace("\n", "[0:3,0:5]\n", 1)
-    targets["compressed"] = _target(folder / "compressed", readers["feats.ark"])
-    targets["script"] = _target(folder / "script.scp", readers["feats.ark"], script)
-    targets |= {name: _target(folder / name, _info) for name in ("matrix", "topo")}
+    targets["compressed"] = target(folder / "compressed", readers["feats.ark"])
+    targets["script"] = target(folder / "script.scp", readers["feats.ark"], script)
+    targets |= {name: target(folder / name, _info) for name in ("matrix", "topo")}
     for name in ("words.txt", "phones.txt", "word_boundary.int", "silence.csl", "text.int"):
-        targets[name] = _target(next(folder.rglob(name)), with_companions)
+        targets[name] = target(next(folder.rglob(name)), with_companions)
     options = {"delta_opts": "--delta-order=2 --delta-window=2", "cmvn_opts": "--norm-vars=true"}
     for name, text in options.items():
-        targets[name] = _target(folder / "options" / name, front_end, text)
+        targets[name] = target(folder / "options" / name, front_end, text)
     return targets
 
 
@@ -223,97 +212,28 @@ def htk_targets(folder):
     def given(flag, path):
         return load_system(path.parent, SystemFiles(**{flag: path})).model
 
-    targets = {"mmf": _target(folder / "mmf/text", model, test_mmf.SHARING)}
+    targets = {"mmf": target(folder / "mmf/text", model, test_mmf.SHARING)}
     write_mmf(folder / "mmf/binary", replace(read_mmf(folder / "mmf/text"), binary=True))
     test_transforms.stored(folder / "mmf")
     (folder / "binary").mkdir()
     test_transforms.stored(folder / "binary", encode=test_transforms.as_binary)
     listed = htk.write_system(folder / "listed")
     return targets | {
-        "binary-mmf": _target(folder / "mmf/binary", model),
-        "slf": _target(folder / "slf", lambda path: list(read_lattices([path])), test_slf.LATTICE),
-        "marked-slf": _target(folder / "marked", marked, MARKED_SLF),
-        "network": _target(
+        "binary-mmf": target(folder / "mmf/binary", model),
+        "slf": target(folder / "slf", lambda path: list(read_lattices([path])), test_slf.LATTICE),
+        "marked-slf": target(folder / "marked", marked, MARKED_SLF),
+        "network": target(
             folder / "net", partial(read_network, word_ids=system.dictionary.word_ids), htk.NETWORK
         ),
-        "mlf": _target(folder / "mlf", labels, MLF),
-        "trees": _target(triphones / "trees", partial(given, "tree")),
-        "tiedlist": _target(listed / "tiedlist", partial(given, "model_list"), "sil\nsp\na\nb\na-b+a b\n"),
-        "features": _target(folder / "toy/feats/u2.htk", features),
-        "compressed": _target(
+        "mlf": target(folder / "mlf", labels, MLF),
+        "trees": target(triphones / "trees", partial(given, "tree")),
+        "tiedlist": target(listed / "tiedlist", partial(given, "model_list"), "sil\nsp\na\nb\na-b+a b\n"),
+        "features": target(folder / "toy/feats/u2.htk", features),
+        "compressed": target(
             folder / "c.mfc", _info, test_parameter_files.compressed(test_parameter_files.VALUES)
         ),
-        "script": _target(folder / "list.scp", features, "a=toy/feats/u1.htk[1,3]\ntoy/feats/u0.htk\n"),
-        "transform": _target(folder / "mmf/xforms/kim.mllr", transforms),
-        "binary-transform": _target(folder / "binary/xforms/kim.mllr", transforms),
-        "base-classes": _target(folder / "mmf/classes/two", transforms),
+        "script": target(folder / "list.scp", features, "a=toy/feats/u1.htk[1,3]\ntoy/feats/u0.htk\n"),
+        "transform": target(folder / "mmf/xforms/kim.mllr", transforms),
+        "binary-transform": target(folder / "binary/xforms/kim.mllr", transforms),
+        "base-classes": target(folder / "mmf/classes/two", transforms),
     }
-
-
-def _record_target(path, kind, value, read):
-    """Damage the record and not its checksum, as a faulty writer would."""
-    write_value(path, kind, value)
-    record = encode_record(value)
-    end = LENGTH.size + LENGTH.unpack_from(record)[0]
-
-    def encode(content):
-        header, _, arrays = content.partition(b"\n")
-        start, head = f"mbrjax {kind} 1\n".encode(), LENGTH.pack(len(header)) + header
-        record = head + bytes(-len(head) % ALIGNMENT) + arrays
-        index = json.dumps([(kind, len(start), len(record), zlib.crc32(record))]).encode()
-        return start + record + index + LENGTH.pack(len(start + record))
-
-    content = record[LENGTH.size : end] + b"\n" + record[end + -end % ALIGNMENT :]
-    return replace(_target(path, read), content=content, encode=encode)
-
-
-def own_targets(folder):
-    toy = ToyKaldi(folder / "kaldi", positions=False)
-    (features, lattices, _), model = toy.utterances(1), folder / "model"
-    kaldi = KaldiSystem(toy.path)
-    lattice = toy.renumber(kaldi.mark_lattice(lattices["u0"]))
-    (folder / "arpa").write_text(ARPA)
-    parts = FrontEnd(FeatureSettings(sample_rate=8000)), kaldi.model, LEXICON, read_arpa(folder / "arpa")
-    save_recogniser(model, Recogniser(*parts, SearchSettings()))
-    system, gmm = load_system(model), toy.model.gmm
-    transform = SpeakerTransform(
-        None, np.ones((1, 6, 7), "f4"), np.zeros(gmm.num_gaussians, "i4"), None, ("a",)
-    )
-
-    def recognise(_):
-        own = load_recogniser(model)
-        to_grammar(own.lm, own.lexicon.words)
-        return own.front_end.dim, Aligner(own.model.hmms, own.lexicon).align(
-            own.model.gmm, features["u0"], [0]
-        )
-
-    def paths(path):
-        return [
-            best_path(system.mark_lattice(one, None), 0.1)
-            for one in Archive(path, "lattices", Lattice).values()
-        ]
-
-    def adapt(path):
-        return [one.adapt_gmm(gmm) for one in open_transforms(path, system).values() if one.fits(gmm)]
-
-    def matrices(path):
-        return list(open_features(str(path)).values())
-
-    kinds = zip(("front_end", "acoustic", "lexicon", "lm"), parts, strict=True)
-    write_value(folder / "index", "features", features["u0"][:1])
-    return {kind: _record_target(model / f"{kind}.mbrjax", kind, part, recognise) for kind, part in kinds} | {
-        "manifest": _target(model / "recogniser.json", recognise),
-        "lattices": _record_target(folder / "lattices", "lattices", lattice, paths),
-        "transforms": _record_target(folder / "transforms", "transforms", transform, adapt),
-        "features": _record_target(folder / "features", "features", features["u0"][:1], matrices),
-        "index": _target(folder / "index", matrices),
-    }
-
-
-FAMILIES = {
-    "text": text_targets,
-    "corpus": corpus_targets,
-    "kaldi": kaldi_targets,
-    "htk": htk_targets,
-    "own": own_targets,
-}

@@ -12,7 +12,7 @@ from mbrjax.errors import InputError
 from mbrjax.formats.htk.macros import KEYWORD_OF_CODE
 from mbrjax.formats.htk.transform_writer import write_transforms
 from mbrjax.formats.transforms import open_transforms
-from mbrjax.recipes.systems import load_system
+from mbrjax.recipes.models.systems import load_system
 from tests.support.htk import write_system
 from tests.support.speakers import planted_transform
 

@@ -17,7 +17,7 @@ from mbrjax.formats.kaldi.system import KaldiSystem
 from mbrjax.formats.kaldi.tables import Table, read_alignment, read_entries
 from mbrjax.formats.text import read_table
 from mbrjax.lattice.paths import arc_scores, best_path, forward_scores
-from mbrjax.recipes.config import load_config
+from mbrjax.recipes.work.config import load_config
 from mbrjax.risk.batch import Example, plan_batch
 from mbrjax.risk.loss import lattice_risk
 

@@ -1,0 +1,1 @@
+"""A corpus from its folder to its features."""

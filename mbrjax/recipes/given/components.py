@@ -1,0 +1,70 @@
+"""The models that a recogniser mixes or chooses among for each speaker, and their file in its folder."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby, repeat
+from pathlib import Path
+
+import numpy as np
+
+from mbrjax.acoustic.gmm import Gmm
+from mbrjax.estimate.interpolation import fit_weights, interpolate_gmms, select_model
+from mbrjax.estimate.reduction import reduce_gmm
+from mbrjax.formats.native import read_value, write_value
+from mbrjax.lattice.lattice import Lattice
+from mbrjax.lattice.paths import best_path
+from mbrjax.parallel import thread_map
+from mbrjax.recipes.given.speech import Heard
+from mbrjax.recipes.models.decoding import decode_frames
+from mbrjax.search.decoder import Decoder
+from mbrjax.settings.interpolation import ReductionSettings
+from mbrjax.settings.search import SearchSettings
+
+FILE_NAME = "components.mbrjax"
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    names: tuple[str, ...]
+    gmms: tuple[Gmm, ...]
+    backgrounds: tuple[Gmm, ...] = ()  # with these one model is selected, and there is no first pass
+    reduction: ReductionSettings | None = None  # of each speaker's mixture, to the first pass's size
+
+    def speaker_gmm(self, decoder: Decoder, first: Gmm, utterances: Sequence[np.ndarray]) -> Gmm:
+        """Return the GMM for one speaker's features, whose weights fit what `first` recognises in them."""
+        if self.backgrounds:
+            chosen = select_model(self.backgrounds, utterances)
+            logger.info("selected %s", self.names[chosen])
+            return self.gmms[chosen]
+        lattices = thread_map(lambda features: decode_frames(decoder, first, features), utterances)
+        aligned = [
+            (features, best_states(lattice, decoder.settings))
+            for features, lattice in zip(utterances, lattices, strict=True)
+            if lattice
+        ]
+        weights = fit_weights(self.gmms, aligned)
+        logger.info("weights: %s", ", ".join(map("{} {:.2f}".format, self.names, weights)))
+        gmm = interpolate_gmms(self.gmms, weights)
+        return reduce_gmm(gmm, first.sizes, self.reduction) if self.reduction else gmm
+
+
+def best_states(lattice: Lattice, search: SearchSettings) -> np.ndarray:
+    return best_path(lattice, 1 / search.lm_weight, search.word_penalty).frame_states()
+
+
+def save_components(folder: Path, components: Components) -> None:
+    write_value(folder / FILE_NAME, "components", components)
+
+
+def fit_to_speakers(
+    folder: Path, decoder: Decoder, first: Gmm, inputs: Iterable[tuple[Heard, np.ndarray]]
+) -> Iterator[tuple[Heard, Gmm, np.ndarray]]:
+    """Give each utterance its speaker's GMM. A speaker's utterances come together."""
+    components = read_value(folder / FILE_NAME, "components", Components)
+    for _, group in groupby(inputs, lambda entry: entry[0].speaker):
+        heard, utterances = zip(*group, strict=True)
+        gmm = components.speaker_gmm(decoder, first, utterances)
+        yield from zip(heard, repeat(gmm), utterances)

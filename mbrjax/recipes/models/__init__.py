@@ -1,0 +1,1 @@
+"""Whole recognisers: their folders, their decoders and the lattices that they make."""

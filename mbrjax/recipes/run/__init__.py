@@ -1,0 +1,1 @@
+"""`mbrjax run`: the cached stages from a corpus to its systems and their report."""

@@ -1,0 +1,1 @@
+"""How long work is configured, cached, checkpointed, shared between hosts and shown."""

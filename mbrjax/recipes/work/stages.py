@@ -1,0 +1,173 @@
+"""Stages of work, each kept in a folder named after all that it depends on, and done only once."""
+
+import hashlib
+import json
+import logging
+import secrets
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sized
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mbrjax import __version__
+from mbrjax.errors import InputError
+from mbrjax.formats.files import atomic_write
+from mbrjax.formats.native_record import encode_record
+from mbrjax.recipes.work.hosts import ALONE, Hosts
+from mbrjax.recipes.work.ownership import MARKER, claimed
+
+RECEIPT = "done.json"
+OUTPUTS = ("seed", "ml", "mbr", "adapted", "stages", "results.json", "report.html", "config.toml", "ref.txt")
+
+Skipped = dict[str, list[str]]  # utterance ids by reason; a stage is given a `defaultdict` to fill
+Build = Callable[[Path, Skipped], None]
+
+logger = logging.getLogger(__name__)
+
+
+def fingerprint(*inputs: Any) -> str:
+    """Return a digest of settings, arrays, dataclasses and the keys of earlier stages."""
+    return hashlib.sha256(encode_record((__version__, *inputs))).hexdigest()[:16]
+
+
+def file_stamp(path: Path) -> tuple[str, int, int]:
+    """Identify an input file without reading it."""
+    status = path.stat()
+    return str(path.resolve()), status.st_size, status.st_mtime_ns
+
+
+def check_skipped(skipped: Mapping[str, Sized], total: int, max_share: float) -> None:
+    """Stop if so many utterances were skipped that something is wrong with them all."""
+    count = sum(map(len, skipped.values()))
+    if count > max_share * total or 0 < total == count:
+        reasons = "; ".join(f"{reason}: {len(ids)}" for reason, ids in skipped.items() if ids)
+        raise InputError(
+            f"{count} of {total} utterances were skipped ({reasons}), and data.max_skipped is {max_share:g}"
+        )
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Finished work. Later stages name `key` among their inputs."""
+
+    key: str
+    folder: Path
+
+
+class Stages:
+    """A cache folder, and an account of the time and the utterances that its stages cost."""
+
+    def __init__(self, folder: Path, hosts: Hosts = ALONE) -> None:
+        self.folder, self.hosts = folder, hosts
+        self._receipts: dict[str, dict[str, Any]] = {}
+        self.unnamed: dict[str, int] = {}  # skipped utterances by reason, where a device only counts them
+
+    def place(self, name: str, inputs: Any) -> Stage:
+        """Return the folder for these inputs, with whatever an interrupted attempt left in it."""
+        key = f"{name.replace(' ', '-')}-{fingerprint(inputs)}"
+        self.hosts.agree(key, name)
+        (self.folder / key).mkdir(parents=True, exist_ok=True)
+        return Stage(key, self.folder / key)
+
+    def run(
+        self, name: str, inputs: Any, build: Build, *, announce: bool = True, together: bool = False
+    ) -> Stage:
+        """Call `build(folder, skipped)` unless it has finished before. The folder outlasts a kill.
+
+        The first host builds by itself, unless `build` is written for all to call `together`.
+        """
+        stage, hosts = self.place(name, inputs), self.hosts
+        if all(hosts.gather(stage.key in self._receipts, bool)):
+            return stage
+        receipt = hosts.on_first(lambda: _read_receipt(stage.folder))
+        level = logging.INFO if announce else logging.DEBUG
+        logger.log(level, "%s: already done" if receipt else "%s", name)
+        if receipt is None:
+            made = self._build(name, stage, build, hosts) if together else None
+            hosts.gather(None, None)  # until every host has written its part
+            receipt = hosts.on_first(lambda: _finish(stage, made or self._build(name, stage, build, ALONE)))
+        self._receipts[stage.key] = receipt
+        return stage
+
+    def _build(self, name: str, stage: Stage, build: Build, builders: Hosts) -> dict[str, Any]:
+        wall, cpu = time.perf_counter(), time.process_time()
+        skipped: Skipped = defaultdict(list)
+        everyone, self.hosts = self.hosts, builders
+        try:
+            build(stage.folder, skipped)
+        finally:
+            self.hosts = everyone
+        wall, cpu = time.perf_counter() - wall, sum(builders.gather(time.process_time() - cpu, float))
+        return {"name": name, "seconds": wall, "cpu_seconds": cpu, "skipped": skipped}
+
+    def account(self, key: str, name: str, seconds: float, cpu_seconds: float) -> None:
+        """Record the time so far of work that keeps checkpoints of its own, in a `place`."""
+        self._receipts[key] = {"name": name, "seconds": seconds, "cpu_seconds": cpu_seconds, "skipped": {}}
+
+    def seconds(self, clock: str = "seconds") -> dict[str, float]:
+        """Return each stage's `seconds` or `cpu_seconds`, as measured when it was done."""
+        totals: Counter[str] = Counter()
+        for receipt in self._receipts.values():
+            totals[receipt["name"]] += receipt[clock]
+        return {name: round(total, 2) for name, total in totals.items()}
+
+    def skipped(self, stage: Stage | None = None) -> Skipped:
+        """Return the ids of the utterances that a stage, or any stage so far, skipped, by reason."""
+        found: dict[str, set[str]] = {}
+        for receipt in [self._receipts[stage.key]] if stage else self._receipts.values():
+            for reason, ids in receipt["skipped"].items():
+                found.setdefault(reason, set()).update(ids)
+        return {reason: sorted(ids) for reason, ids in found.items() if ids}
+
+
+def _read_receipt(folder: Path) -> dict[str, Any] | None:
+    """Return a finished stage's receipt, unless it or a file that it lists has been damaged since."""
+    try:
+        receipt = json.loads((folder / RECEIPT).read_bytes())
+        sizes = _file_sizes(folder)
+        damaged = [name for name, size in receipt.get("bytes", {}).items() if sizes.get(name) != size]
+        if not damaged and {"name", "seconds", "cpu_seconds", "skipped"} <= receipt.keys():
+            return receipt
+    except FileNotFoundError:
+        return None
+    except (ValueError, AttributeError, RecursionError):
+        damaged = []
+    logger.warning("%s is damaged or lost, so its stage is done again", folder / [*damaged, RECEIPT][0])
+    (folder / RECEIPT).unlink()
+    return None
+
+
+def _file_sizes(folder: Path) -> dict[str, int]:
+    return {path.name: path.stat().st_size for path in sorted(folder.glob("*.mbrjax"))}
+
+
+def _finish(stage: Stage, receipt: dict[str, Any]) -> dict[str, Any]:
+    write_json(stage.folder / RECEIPT, receipt | {"bytes": _file_sizes(stage.folder)})
+    return receipt
+
+
+def write_json(path: Path, value: Any) -> None:
+    with atomic_write(path) as file:
+        file.write(json.dumps(value, indent=2, ensure_ascii=False).encode(errors="backslashreplace") + b"\n")
+
+
+@contextmanager
+def open_output(folder: Path, outputs: tuple[str, ...] = OUTPUTS, hosts: Hosts = ALONE) -> Iterator[Stages]:
+    """Lock an output folder for this job. Refuse one in which `outputs` would replace others' files."""
+    with ExitStack() as stack:
+        hosts.on_first(lambda: stack.enter_context(claimed(folder, outputs)))
+        if hosts.count > 1:
+            _check_shared(folder, hosts)
+        yield Stages(folder / "stages", hosts)
+
+
+def _check_shared(folder: Path, hosts: Hosts) -> None:
+    probe = folder / hosts.on_first(lambda: f"{MARKER}-{secrets.token_hex(8)}")
+    hosts.on_first(probe.touch)
+    is_seen = hosts.gather(probe.exists(), bool)
+    hosts.on_first(probe.unlink)
+    if not all(is_seen):
+        raise InputError(f"{folder}: host {is_seen.index(False)} sees another folder. All must share --out.")
