@@ -70,7 +70,7 @@ def thesis_size(args: argparse.Namespace) -> Rows:
         hour = [
             _random_example(model, 1200, THESIS_ARCS_A_SECOND, rng) for _ in range(FRAMES_AN_HOUR // 1200)
         ]
-        training, planning = timed(lambda: MbrTraining(stages, model, lambda _: hour, settings, "generated"))
+        training, planning = timed(lambda: MbrTraining(stages, model, lambda *_: hour, settings, "generated"))
         plans = Plans(training.planning.folder, ALONE)
         one_pass = warm(lambda: plans.statistics(model.gmm, settings), repeats=1)
         stats = plans.statistics(model.gmm, settings)

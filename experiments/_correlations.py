@@ -12,8 +12,8 @@ from mbrjax.acoustic.model import AcousticModel
 from mbrjax.arrays import offsets_of
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.padded import side_by_side
-from mbrjax.lattice.paths import best_path
 from mbrjax.lattice.pauses import attach_pauses
+from mbrjax.recipes.models.decoding import decoded_path
 from mbrjax.risk.arc_errors import Comparison
 from mbrjax.risk.examples import Example
 from mbrjax.risk.levels import Labeller
@@ -31,7 +31,7 @@ class Stretches:
 
     def __init__(self, model: AcousticModel, examples: Sequence[Example], search: SearchSettings) -> None:
         self._examples, self._first = examples, offsets_of(np.array([len(e.features) for e in examples]))
-        paths = [best_path(each.lattice, 1 / search.lm_weight, search.word_penalty) for each in examples]
+        paths = [decoded_path(each.lattice, search) for each in examples]
         self._sides = [
             self._join([attach_pauses(path) for path in side])
             for side in (paths, [each.reference for each in examples])

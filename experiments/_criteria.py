@@ -14,23 +14,20 @@ from _common import Experiment, compare, make_parser
 from jaxtyping import Float
 
 from mbrjax.acoustic.gmm import Gmm
-from mbrjax.acoustic.pairs import Tiles, plan_tiles, score_pairs, slice_gmm
-from mbrjax.arrays import offsets_of, row_of_items
 from mbrjax.cli.numbers import positive
 from mbrjax.estimate.ebw import ebw_update
 from mbrjax.formats.native import Archive, read_value, write_archive, write_value
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.merge import merge_reference
-from mbrjax.lattice.padded import side_by_side
 from mbrjax.lattice.paths import arc_scores
 from mbrjax.lattice.prune import prune
 from mbrjax.padding import pad_like
 from mbrjax.recipes.models.lattices import TrainingLattices
+from mbrjax.recipes.models.rescoring import Rescorer
 from mbrjax.recipes.training.plans import sum_statistics
 from mbrjax.recipes.work.stages import Skipped, Stage
 from mbrjax.risk.accumulate import MbrStatistics
 from mbrjax.risk.batch import Batch, Example, plan_batches
-from mbrjax.risk.runs import Runs
 from mbrjax.scoring.wer import ErrorCounts
 from mbrjax.search.aligner import Aligner
 from mbrjax.settings.mbr import PLAN_SETTINGS, MbrSettings
@@ -46,37 +43,6 @@ def study_parser(description: str | None) -> argparse.ArgumentParser:
     parser = make_parser(description)
     parser.add_argument("--density", type=positive, default=100.0, help="arcs a second, in training")
     return parser
-
-
-@jax.jit
-def _score(gmm: Gmm, features: jax.Array, tiles: Tiles) -> jax.Array:
-    return score_pairs(slice_gmm(gmm), features, tiles).log_likelihood
-
-
-class SparseRescorer:
-    """Gives lattices another GMM's scores, with boundaries held. Only their own pairs are scored."""
-
-    def __init__(self, maker: Gmm, lattices: Sequence[Lattice], features: Sequence[np.ndarray]) -> None:
-        joined = side_by_side(lattices, offsets_of(np.array([*map(len, features)]))[:-1])
-        marks, runs = joined.require_marks(), Runs.of(joined)
-        frame, state, pair_of_cell = runs.pairs()
-        tiles, self._slot = plan_tiles(maker, frame, state)
-        self._planned = jax.device_put((np.concatenate(features), tiles))
-        self._first = pair_of_cell[offsets_of(runs.length)[:-1]]  # a run's pairs lie in a row
-        self._end, self._arc = self._first + runs.length, row_of_items(marks.run_offsets[marks.phone_offsets])
-        self._lattices, self._ends = lattices, np.cumsum([each.num_arcs for each in lattices])
-        self._old = self._emissions(maker)
-
-    def _emissions(self, gmm: Gmm) -> Float[np.ndarray, " arcs"]:
-        total = np.append(0, np.cumsum(np.asarray(_score(gmm, *self._planned))[self._slot], dtype=float))
-        return np.bincount(self._arc, total[self._end] - total[self._first], self._ends[-1])
-
-    def rescore(self, gmm: Gmm) -> list[Lattice]:
-        changes = np.split((self._emissions(gmm) - self._old).astype(np.float32), self._ends[:-1])
-        return [
-            replace(lattice, acoustic=lattice.acoustic + change)
-            for lattice, change in zip(self._lattices, changes, strict=True)
-        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,16 +156,13 @@ class Study:
         return self._plan[1:]
 
     @cached_property
-    def _test(self) -> tuple[list[str], SparseRescorer]:
+    def _test(self) -> Rescorer:
         experiment = self.experiment
         lattices = experiment.pipeline.decode(experiment.ml, experiment.test, "test decoding")
-        features = [experiment.test.features[name] for name in lattices]
-        return list(lattices), SparseRescorer(self.model.gmm, list(lattices.values()), features)
+        return Rescorer(lattices, experiment.test.features, self.model.gmm)
 
     def test_errors(self, gmm: Gmm) -> list[ErrorCounts]:
-        (names, rescorer), experiment = self._test, self.experiment
-        lattices = dict(zip(names, rescorer.rescore(gmm), strict=True))
-        return experiment.errors(experiment.ml, experiment.test, lattices)
+        return self.experiment.errors(self.experiment.ml, self.experiment.test, self._test.rescore(gmm))
 
     def compare(self, outcomes: dict[str, Outcome], rival: str) -> dict[str, dict[str, Any]]:
         """Return results.json's systems: each one's change from ML, and from the system named `rival`."""

@@ -15,7 +15,7 @@ from mbrjax.lattice.lattice import Lattice
 from mbrjax.recipes.corpus.held_out import split_speakers
 from mbrjax.recipes.models.tuning import Trial, WeightSearch
 from mbrjax.recipes.run.bottleneck import band_energies, band_settings, learn_bottleneck
-from mbrjax.recipes.run.retraining import align, frame_states
+from mbrjax.recipes.run.retraining import frame_states
 from mbrjax.recipes.work.stages import Skipped
 from mbrjax.settings.search import SearchSettings
 
@@ -33,7 +33,7 @@ class Setting:
         self.kept, self.held = split.kept, split.scored
         self.held_out_lm = pipeline.language_model(self.kept, 2)
         self.ml = pipeline.ml(experiment.train, config.ml)
-        self.alignments = align(pipeline, self.ml, experiment.train)
+        self.alignments = pipeline.align(self.ml.model, experiment.train)
         self.inputs = FrontEnd(band_settings(experiment.train.front_end.settings, config.bottleneck.bands))
         self.bands = band_energies(pipeline, experiment.train, self.inputs)
 
@@ -58,9 +58,8 @@ class Setting:
         experiment = self.experiment
 
         def build(folder: Path, skipped: Skipped) -> None:
-            grid = WeightSearch(
-                self.held, experiment.corpus.lexicon, search, experiment.config.tuning, trust_default=False
-            )
+            pooled = [replace(each, speaker="") for each in self.held]  # a guessed centre needs no defending
+            grid = WeightSearch(pooled, experiment.corpus.lexicon, search, experiment.config.tuning)
             write_value(folder / "trial.mbrjax", "trial", grid.best(lattices))
 
         stage = experiment.pipeline.stages.run("tuning", (key, search, experiment.config.tuning), build)

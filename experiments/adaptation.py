@@ -10,47 +10,35 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from _adaptation_plot import CURVE, THRESHOLDS, plot
 from _common import Experiment, compare, make_parser, open_experiment
 from _confidence import LEARNT_LEVEL, LEVELS, MEASURES, Evidence, detection_errors, learn_confidence
 
-from mbrjax.acoustic.gmm import Gmm
-from mbrjax.acoustic.pairs import score_pairs, slice_gmm
 from mbrjax.acoustic.speaker import SpeakerTransform
 from mbrjax.formats.native import read_value, write_value
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.padding import Capacity, pad_like
 from mbrjax.recipes.corpus.held_out import split_speakers
 from mbrjax.recipes.models.recogniser import Recogniser
+from mbrjax.recipes.models.rescoring import Rescorer
 from mbrjax.recipes.run.pipeline import LM_ORDER, Speech
 from mbrjax.recipes.run.speakers import make_adapter, recordings_of
 from mbrjax.recipes.training.adaptation import UNADAPTED
 from mbrjax.recipes.work.stages import Skipped
-from mbrjax.risk.batch import Batch, Example, plan_batch
-from mbrjax.risk.criteria import Criterion, score_arcs
+from mbrjax.risk.batch import Example
 from mbrjax.scoring.wer import ErrorCounts
 from mbrjax.settings.adapt import AdaptSettings
-from mbrjax.settings.mbr import MbrSettings
 
 THESIS = AdaptSettings("mllr", from_mllr=False, passes=1, classes=2, min_frames=1000.0, tau=0.0)
 SUPERVISED = AdaptSettings(passes=1, classes=8)
 TAUS = (0.05, 0.1, 1.0)
 SECONDS = (10, 40, 160)  # of supervision
 TRIAL_STRIDE = 4  # the trial system is trained on one utterance in this many
-ACOUSTIC_ONLY = MbrSettings(acoustic_scale=1.0, lm_scale=0.0)
 
 Errors = list[ErrorCounts]  # by test utterance
 Transforms = Mapping[str, SpeakerTransform]
 
 logger = logging.getLogger("mbrjax.experiments")
-
-
-@jax.jit
-def acoustic_scores(gmm: Gmm, batch: Batch) -> jax.Array:
-    pairs = score_pairs(slice_gmm(gmm), batch.features, batch.tiles).log_likelihood
-    return score_arcs(batch, pairs, Criterion.of(ACOUSTIC_ONLY)).score
 
 
 class FirstPass:
@@ -75,25 +63,22 @@ class Study:
     def __init__(self, experiment: Experiment) -> None:
         self.experiment, self.ml = experiment, experiment.ml
         self.first = FirstPass(experiment, self.ml, experiment.test, "test decoding")
-        self.whole = {
-            s: [replace(e, lattice=self.first.lattices[e.name]) for e in own]
-            for s, own in self.first.examples.items()
+        self.rescorers = {
+            speaker: Rescorer(
+                {each.name: self.first.lattices[each.name] for each in own},
+                experiment.test.features,
+                self.ml.model.gmm,
+            )
+            for speaker, own in self.first.examples.items()
         }
-        capacity = Capacity()
-        batches = [capacity.pad(plan_batch(self.ml.model, own, ACOUSTIC_ONLY)) for own in self.whole.values()]
-        self.batches = [pad_like(batch, batches[-1]) for batch in batches]
         self.errors = {"unadapted": self.rescore({})}
 
     def rescore(self, transforms: Transforms) -> Errors:
         lattices: dict[str, Lattice] = {}
-        for (speaker, own), batch in zip(self.whole.items(), self.batches, strict=True):
+        for speaker, rescorer in self.rescorers.items():
             transform = transforms.get(speaker, UNADAPTED)
-            adapted = batch.replace(features=transform.adapt_features(np.asarray(batch.features)))
-            scores = np.asarray(acoustic_scores(transform.adapt_gmm(self.ml.model.gmm), adapted))
-            parts = np.split(scores, np.cumsum([each.lattice.num_arcs for each in own]))
-            lattices |= {
-                e.name: replace(e.lattice, acoustic=x, marks=None) for e, x in zip(own, parts, strict=False)
-            }
+            adapted = transform.adapt_gmm(self.ml.model.gmm), transform.adapt_features(rescorer.features)
+            lattices |= rescorer.with_scores(rescorer.score(*adapted))
         return self.experiment.errors(self.ml, self.experiment.test, lattices)
 
     def record(

@@ -17,7 +17,8 @@ from mbrjax.recipes.corpus.corpus import printed_words, reference_words
 from mbrjax.recipes.models.recogniser import Recogniser
 from mbrjax.recipes.run.code_breaking import pinch_transcripts, revise, train_second_pass
 from mbrjax.recipes.run.pipeline import Speech
-from mbrjax.recipes.training.code_breaker import CodeBreaker, Diagnostics, Opinions, Pinched, voted_words
+from mbrjax.recipes.training.code_breaker import CodeBreaker, Opinions, Pinched, voted_words
+from mbrjax.recipes.training.code_diagnostics import Diagnostics
 from mbrjax.recipes.training.pair_training import WordModels, choose_pairs, train_code_breaker
 from mbrjax.scoring.wer import ErrorCounts, count_errors
 from mbrjax.settings.codebreak import CodeBreakSettings

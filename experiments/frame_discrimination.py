@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from _common import Experiment, compare, make_parser, open_experiment
-from _criteria import SparseRescorer
 from scipy.special import logsumexp
 
 from mbrjax.acoustic.codebook import Codebook, Points, divergence_tree, quantise
@@ -25,6 +24,7 @@ from mbrjax.estimate.split import allocate_gaussians, split_gaussians
 from mbrjax.formats.native import Archive
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.models.lattices import TrainingLattices
+from mbrjax.recipes.models.rescoring import Rescorer
 from mbrjax.recipes.training.fd import FdTraining, survey_states
 from mbrjax.recipes.training.plans import Plans
 from mbrjax.recipes.work.stages import Skipped, write_json
@@ -54,7 +54,7 @@ def train_all(experiment: Experiment) -> Iterator[tuple[str, Gmm, tuple[float, .
     archive = Archive(lattices.folder / "lattices.mbrjax", "training-lattices", TrainingLattices)
     references = {name: made.reference for name, made in archive.items()}
 
-    def examples(_: Skipped) -> Iterator[Example]:
+    def examples(*_: object) -> Iterator[Example]:
         return (Example(train.features[name], path, path, name=name) for name, path in references.items())
 
     def aligned() -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -89,7 +89,7 @@ def train_all(experiment: Experiment) -> Iterator[tuple[str, Gmm, tuple[float, .
     # One bare update, which spares the loop's second pass.
     batches = Plans(fd.planning.folder, pipeline.hosts).batches()
     each = thread_map(lambda batch: jax.device_get(accumulate_fd(ml.model.gmm, batch)), batches)
-    stats, (_, phone) = sum(each, next(each)), survey_states(ml.model, examples({}))
+    stats, (_, phone) = sum(each, next(each)), survey_states(ml.model, examples())
     gmm, _ = fd_step(ml.model.gmm, stats, phone, fd.settings, fd.fd)
     yield "fd once, no priors", gmm, (float(stats.risk_per_frame),)
 
@@ -98,11 +98,11 @@ def compare_training(experiment: Experiment) -> dict[str, Row]:
     """Score every system by rescoring the ML system's test lattices."""
     ml, test = experiment.ml, experiment.test
     lattices = dict(experiment.pipeline.decode(ml, test, "test decoding"))
-    rescorer = SparseRescorer(ml.model.gmm, [*lattices.values()], [test.features[name] for name in lattices])
+    rescorer = Rescorer(lattices, test.features, ml.model.gmm)
     errors = {"ml": experiment.errors(ml, test, lattices)}
     systems = {"ml": compare(errors["ml"], errors["ml"])}
     for name, gmm, risk in train_all(experiment):
-        errors[name] = experiment.errors(ml, test, dict(zip(lattices, rescorer.rescore(gmm), strict=True)))
+        errors[name] = experiment.errors(ml, test, rescorer.rescore(gmm))
         rival = RIVALS.get(name, "more ml")
         against = {key: compare(errors[rival], errors[name])[key] for key in ("change", "interval")}
         systems[name] = compare(errors["ml"], errors[name]) | {

@@ -15,12 +15,10 @@ import numpy as np
 from _common import Experiment, compare, make_parser, open_experiment
 
 from mbrjax.acoustic.gmm import Gmm
-from mbrjax.arrays import offsets_of, ranges, row_of_items
 from mbrjax.estimate.interpolation import (
     aligned_scores,
     fit_weights,
     interpolate_gmms,
-    pair_log_likelihoods,
     select_model,
     train_weighted,
 )
@@ -28,8 +26,9 @@ from mbrjax.estimate.ml import AlignedFrames
 from mbrjax.estimate.reduction import background_gmm, reduce_gmm
 from mbrjax.formats.text import read_table
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.recipes.given.components import best_states
 from mbrjax.recipes.given.interpolate import AlignedSpeech, Sources, align_speech
+from mbrjax.recipes.models.decoding import decoded_path
+from mbrjax.recipes.models.rescoring import Rescorer
 from mbrjax.scoring.wer import ErrorCounts
 from mbrjax.settings.interpolation import ComponentSettings, ReductionSettings
 
@@ -51,51 +50,30 @@ logger = logging.getLogger("mbrjax.experiments")
 
 
 class Speaker:
-    """A test speaker's lattices, as the distinct (frame, state) pairs that they pass through."""
+    """A test speaker's true alignments, lattices and recognised states."""
 
     def __init__(self, truth: AlignedSpeech, lattices: Mapping[str, Lattice], experiment: Experiment) -> None:
         self.truth, self.speech, pooled = truth, truth.speech, experiment.ml
         self.lattices = {name: lattices[name] for name in self.speech.ids if name in lattices}
         self.heard = [
-            (self.speech.features[name], best_states(each, pooled.search))
+            (self.speech.features[name], decoded_path(each, pooled.search).frame_states())
             for name, each in self.lattices.items()
         ]
-        self.features = np.concatenate([features for features, _ in self.heard])
-        cells, arcs, num_frames, num_arcs, self._states = [], [], 0, 0, pooled.model.gmm.num_states
-        for lattice, (features, _) in zip(self.lattices.values(), self.heard, strict=True):
-            marks = lattice.require_marks()
-            frame = num_frames + ranges(lattice.run_starts(), marks.length).astype(np.int64)
-            cells.append(frame * self._states + np.repeat(marks.state, marks.length))
-            arcs.append(
-                num_arcs + row_of_items(offsets_of(marks.length)[marks.run_offsets[marks.phone_offsets]])
-            )
-            num_frames, num_arcs = num_frames + len(features), num_arcs + lattice.num_arcs
-        self._pairs, self._pair_of = np.unique(np.concatenate(cells), return_inverse=True)
-        self._arc_of, self._num_arcs = np.concatenate(arcs), num_arcs
-        self._pooled = self._scores(pooled.model.gmm)
-
-    def _scores(self, gmm: Gmm) -> np.ndarray:
-        return pair_log_likelihoods(gmm, self.features, *np.divmod(self._pairs, self._states))
+        self.rescorer = Rescorer(self.lattices, self.speech.features, pooled.model.gmm)
 
     def rescore(self, gmms: Sequence[Gmm], weights: np.ndarray) -> tuple[dict[str, Lattice], np.ndarray]:
         """Return the lattices under a mixture, and its log-likelihoods of the true alignments' frames."""
-        gain = np.exp([self._scores(gmm) - self._pooled for gmm in gmms], dtype=np.float64)
-        change = np.bincount(self._arc_of, np.log(weights @ gain + 1e-300)[self._pair_of], self._num_arcs)
-        parts = np.split(change, np.cumsum([each.num_arcs for each in self.lattices.values()]))
-        lattices = {
-            name: replace(each, acoustic=each.acoustic + own, marks=None)
-            for (name, each), own in zip(self.lattices.items(), parts, strict=False)
-        }
-        return lattices, np.logaddexp.reduce(
-            aligned_scores(gmms, self.truth) + np.log(weights + 1e-300), axis=1
-        )
+        log_weights = np.log(weights + 1e-300)
+        pairs = np.logaddexp.reduce(np.column_stack([*map(self.rescorer.score, gmms)]) + log_weights, axis=1)
+        truth = np.logaddexp.reduce(aligned_scores(gmms, self.truth) + log_weights, axis=1)
+        return self.rescorer.with_scores(pairs), truth
 
 
 class Comparison:
     def __init__(self, experiment: Experiment) -> None:
         self.experiment, self.pooled, test = experiment, experiment.ml, experiment.test
         lattices = experiment.pipeline.decode(self.pooled, test, "test decoding")
-        truth = align_speech(experiment.pipeline.stages, self.pooled, test)
+        truth = align_speech(experiment.pipeline, self.pooled, test)
         self.speakers = {name: Speaker(own, lattices, experiment) for name, own in truth.grouped().items()}
         self.errors: dict[str, list[ErrorCounts]] = {}
         self.systems: dict[str, dict[str, Any]] = {}
@@ -156,7 +134,9 @@ class Comparison:
         """The speakers who select a source are one target, with one set of weights."""
         gmms = [model.gmm for model in sources.models]
         backgrounds = list(map(background_gmm, gmms, sources.state_counts))
-        chosen = {key: select_model(backgrounds, [own.features]) for key, own in self.speakers.items()}
+        chosen = {
+            key: select_model(backgrounds, [own.rescorer.features]) for key, own in self.speakers.items()
+        }
         self.weights["selected"] = {key: sources.names[index] for key, index in chosen.items()}
         self.add("groups: selection", {key: gmms[index] for key, index in chosen.items()})
         targets: dict[int, list[AlignedFrames]] = defaultdict(list)
@@ -198,7 +178,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     with open_experiment(args) as experiment:
         comparison, pooled = Comparison(experiment), experiment.ml
-        aligned = align_speech(experiment.pipeline.stages, pooled, experiment.train)
+        aligned = align_speech(experiment.pipeline, pooled, experiment.train)
         if (table := args.groups or args.corpus / "train" / "spk2gender").is_file() or args.groups:
             groups = aligned.grouped(read_table(table))
         else:

@@ -13,10 +13,11 @@ import jax
 import numpy as np
 from _common import open_experiment
 from _correlations import Stretches, compare_correlations, correlation_interval, steiger
-from _criteria import SparseRescorer, Study, study_parser
+from _criteria import Study, study_parser
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.padding import stack
+from mbrjax.recipes.models.rescoring import Rescorer
 from mbrjax.recipes.training.mean_adaptation import MeanAdapter
 from mbrjax.risk.accumulate import utterance_risks
 from mbrjax.risk.batch import Example, plan_batch
@@ -60,13 +61,12 @@ def speaker_models(study: Study) -> Iterator[Gmm]:
 
 def best_path_criteria(study: Study, sample: list[Example], models: list[Gmm]) -> dict[str, Any]:
     """Return the Levenshtein and frame errors of each model's best paths, at each level."""
-    lattices, features = [each.lattice for each in sample], [each.features for each in sample]
-    rescorer = SparseRescorer(study.model.gmm, lattices, features)
+    lattices = {each.name: each.lattice for each in sample}
+    rescorer = Rescorer(lattices, {each.name: each.features for each in sample}, study.model.gmm)
     values: dict[str, Any] = {"levenshtein": defaultdict(list), "fe": defaultdict(list)}
     for gmm in models:
-        rescored = [
-            replace(each, lattice=new) for each, new in zip(sample, rescorer.rescore(gmm), strict=True)
-        ]
+        lattices = rescorer.rescore(gmm)
+        rescored = [replace(each, lattice=lattices[each.name]) for each in sample]
         stretches = Stretches(replace(study.model, gmm=gmm), rescored, study.experiment.config.search)
         for level in PAPER_LEVELS:
             frame_errors = stretches.approximate(replace(study.smoothed, error="fe", level=level))
@@ -79,7 +79,8 @@ def lattice_criteria(study: Study, sample: list[Example], models: list[Gmm]) -> 
     """Return each model's expected frame error, for each sampling of the hypotheses and each level."""
     base = replace(study.smoothed, error="fe", density=SAMPLED_DENSITY)
     variants = [replace(base, hypotheses=kept, level=level) for kept in SAMPLINGS for level in PAPER_LEVELS]
-    stacked = stack([plan_batch(study.model, sample, settings) for settings in variants])  # to compile once
+    # One shape compiles once.
+    stacked = stack([plan_batch(study.model, sample, settings).serving(settings) for settings in variants])
     values: dict[str, Any] = defaultdict(dict)
     for index, settings in enumerate(variants):
         batch = jax.device_put(jax.tree.map(lambda leaf, index=index: leaf[index], stacked))

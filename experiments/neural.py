@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from _common import Experiment, compare, make_parser, open_experiment
-from _criteria import SparseRescorer
 from _network import TUNING_BEAM, Setting
 from jaxtyping import Array
 
@@ -29,6 +28,7 @@ from mbrjax.parallel import thread_map
 from mbrjax.recipes.models.decoding import make_decoder
 from mbrjax.recipes.models.lattices import TrainingLattices
 from mbrjax.recipes.models.recogniser import Recogniser
+from mbrjax.recipes.models.rescoring import Rescorer
 from mbrjax.recipes.run.bottleneck import band_energies
 from mbrjax.recipes.run.pipeline import Speech
 from mbrjax.recipes.training.plans import Plans
@@ -227,12 +227,12 @@ def mixtures(experiment: Experiment, lattices: Stage) -> tuple[Errors, dict[str,
     )
     first = pipeline.decode(ml, test, "test decoding")
     mbr = replace(ml, model=replace(ml.model, gmm=ebw.gmm))
-    rescorer = SparseRescorer(ml.model.gmm, list(first.values()), [test.features[name] for name in first])
+    rescorer = Rescorer(first, test.features, ml.model.gmm)
     decoded: dict[str, Mapping[str, Lattice]] = {
         "GMM": first,
         "GMM, MBR": pipeline.decode(mbr, test, "test decoding"),
-        "GMM, MBR by EBW, rescored": dict(zip(first, rescorer.rescore(ebw.gmm), strict=True)),
-        "GMM, MBR by Adam, rescored": dict(zip(first, rescorer.rescore(adam), strict=True)),
+        "GMM, MBR by EBW, rescored": rescorer.rescore(ebw.gmm),
+        "GMM, MBR by Adam, rescored": rescorer.rescore(adam),
     }
     risks = {"ebw": list(ebw.risk), "adam": float(plans.statistics(adam, settings).risk_per_frame)}
     return {name: experiment.errors(ml, test, own) for name, own in decoded.items()}, {"risk": risks}

@@ -1,8 +1,12 @@
 """Small NumPy functions, most of them for ragged arrays, which are stored flat with an array of offsets."""
 
+from collections.abc import Sequence
+from typing import TypeVar
+
 import numpy as np
 from jaxtyping import Float, Int
 
+Item = TypeVar("Item")
 LOG_ZERO = -1e30  # finite, because logaddexp(-inf, -inf) has a NaN gradient
 
 
@@ -60,3 +64,9 @@ def best_of_each(
 def power_of_two(at_least: int, smallest: int = 1) -> int:
     """Round a size up, so that few shapes are compiled."""
     return max(smallest, 1 << (int(at_least) - 1).bit_length())
+
+
+def evenly(items: Sequence[Item], most: int) -> list[Item]:
+    """Return so many of the items, evenly spread, or else all."""
+    count = min(len(items), most)
+    return [items[index * len(items) // count] for index in range(count)]

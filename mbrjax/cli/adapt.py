@@ -4,32 +4,29 @@ import argparse
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 
+from mbrjax.cli.flags import (
+    SEARCH_FILES,
+    add_language,
+    add_model,
+    add_speech,
+    add_system_files,
+    read_system_files,
+)
 from mbrjax.cli.options import add_settings, given_settings, read_settings
-from mbrjax.cli.process import printable
-from mbrjax.cli.systems import SEARCH_FILES, add_system_files, read_system_files
+from mbrjax.cli.output import show, show_skipped
 from mbrjax.errors import InputError
 from mbrjax.recipes.run.report import ORACLE
 from mbrjax.settings.search import SearchSettings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--model", type=Path, required=True, metavar="PATH", help="such as exp/mbr, final.mdl or hmmdefs"
-    )
-    speech = parser.add_mutually_exclusive_group(required=True)
-    speech.add_argument("--corpus", type=Path, metavar="DIR", help="recordings, with or without transcripts")
-    speech.add_argument("--features", nargs="+", metavar="FILE", help="in the model's toolkit's format")
+    add_model(parser)
+    add_speech(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a run in it is resumed")
-    parser.add_argument(
-        "--transcripts", "--text", type=Path, metavar="FILE", help="text, trn or MLF, if not the corpus's own"
-    )
     parser.add_argument("--speaker", metavar="NAME", help="take all the speech to be this one speaker's")
     parser.add_argument("--unsupervised", action="store_true", help="use transcripts only to count errors")
-    language = parser.add_mutually_exclusive_group()
-    language.add_argument("--lm", type=Path, metavar="FILE", help="an ARPA file, in place of the model's LM")
-    language.add_argument("--grammar", type=Path, metavar="FILE", help="a word network, as HParse writes")
+    add_language(parser)
     parser.add_argument("--write-models", action="store_true", help="also each speaker's adapted model")
-    parser.add_argument("--allow-pipes", action="store_true", help="run the commands in a wav.scp")
     add_system_files(parser, *(name for name in SEARCH_FILES if name != "transforms"))
     add_settings(parser, ["adapt", "data"])
     add_settings(parser, ["search"], config_file=False, defaults="the model's")
@@ -52,11 +49,10 @@ def run(args: argparse.Namespace) -> None:
     request = Request(**{field.name: getattr(args, field.name) for field in fields(Request)})
     results = adapt_model(request, replace(read_system_files(args), transcripts=None), config, search)
     for speaker, line in results["adaptation"].items():
-        print(printable(f"{speaker}: {line}"))
-    if skipped := results["skipped"]:
-        print("skipped:", ", ".join(f"{count} ({reason})" for reason, count in skipped.items()))
+        show(f"{speaker}: {line}")
+    show_skipped(results["skipped"])
     if count := results["supervised"]:
         print(f"The transcripts of {count} utterances were used; --unsupervised does without them.")
     if system := results.get("systems", {}).get("adapted"):
         print(f"WER {system['wer']:.2f}% of {system['words']} words." + f" {ORACLE}" * system["oracle"])
-    print(printable(f"The transforms are in {args.out}; give that to `mbrjax decode --transforms`"))
+    show(f"The transforms are in {args.out}; give that to `mbrjax decode --transforms`")

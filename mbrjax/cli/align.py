@@ -3,24 +3,22 @@
 import argparse
 from pathlib import Path
 
+from mbrjax.cli.flags import (
+    SEARCH_FILES,
+    add_model,
+    add_speech,
+    add_system_files,
+    read_system_files,
+)
 from mbrjax.cli.options import add_settings, read_settings
-from mbrjax.cli.process import printable
-from mbrjax.cli.systems import SEARCH_FILES, add_system_files, read_system_files
+from mbrjax.cli.output import show, show_skipped
 from mbrjax.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--model", type=Path, required=True, metavar="PATH", help="such as exp/mbr, final.mdl or hmmdefs"
-    )
-    speech = parser.add_mutually_exclusive_group(required=True)
-    speech.add_argument("--corpus", type=Path, metavar="PATH", help="transcribed audio, or one audio file")
-    speech.add_argument("--features", nargs="+", metavar="FILE", help="in the model's toolkit's format")
-    parser.add_argument(
-        "--transcripts", "--text", type=Path, metavar="FILE", help="text, trn or MLF, if not the corpus's own"
-    )
+    add_model(parser)
+    add_speech(parser)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the CTMs and TextGrids")
-    parser.add_argument("--allow-pipes", action="store_true", help="run the commands in a wav.scp")
     add_system_files(parser, *SEARCH_FILES)
     add_settings(parser, ["data"], config_file=False)
 
@@ -43,6 +41,5 @@ def run(args: argparse.Namespace) -> None:
     texts = read_texts(args.transcripts, utterances) if args.transcripts else own_texts
     features = speech.from_tables(args.features) if args.features else speech.from_audio(utterances)
     count = align_speech(speech, features, texts, lexicon, args.out, max_skipped)
-    if speech.skipped:
-        print("skipped:", ", ".join(f"{len(names)} ({reason})" for reason, names in speech.skipped.items()))
-    print(printable(f"Aligned {count} utterances: see words.ctm, phones.ctm and textgrids in {args.out}"))
+    show_skipped({reason: len(names) for reason, names in speech.skipped.items()})
+    show(f"Aligned {count} utterances: see words.ctm, phones.ctm and textgrids in {args.out}")

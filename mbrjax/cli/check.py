@@ -4,18 +4,15 @@ import argparse
 import json
 from pathlib import Path
 
-from mbrjax.cli.process import printable
+from mbrjax.cli.flags import add_corpus_files
+from mbrjax.cli.output import show
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group(required=True)
     where.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="the corpus's folder")
     where.add_argument("--corpus", type=Path, metavar="DIR", help="the same, as `run` takes it")
-    parser.add_argument("--lexicon", type=Path, metavar="FILE", help="default: the one in the corpus")
-    parser.add_argument(
-        "--lm", type=Path, metavar="FILE", help="an ARPA file; default: the one in the corpus"
-    )
-    parser.add_argument("--allow-pipes", action="store_true", help="run the commands that wav.scp holds")
+    add_corpus_files(parser)
     parser.add_argument("--json", action="store_true", help="print JSON, with every unknown word")
 
 
@@ -57,5 +54,5 @@ def run(args: argparse.Namespace) -> int:
         lines.append(
             f"errors: {len(findings.errors)}, skipped: {skipped}, warnings: {len(findings.warnings)}"
         )
-        print("\n".join(map(printable, lines)))
+        show(*lines)
     return int(bool(findings.errors or findings.skipped))

@@ -7,8 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mbrjax.cli.options import add_settings, given_settings, read_settings
-from mbrjax.cli.process import printable
+from mbrjax.cli.flags import add_pipes
+from mbrjax.cli.options import add_settings, given_changes, given_settings, read_settings
+from mbrjax.cli.output import show
 from mbrjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", type=Path, metavar="DIR", help="train: a new model folder; default: add to --model")
     add("--report", type=Path, metavar="FILE", help="apply: write diagnostics as JSON; needs transcripts")
     add("--config", type=Path, metavar="FILE", help="train: a TOML file of settings")
-    add("--allow-pipes", action="store_true", help="run the commands in a wav.scp")
+    add_pipes(parser)
     add_settings(parser, ["codebreak", "data"], config_file=False)
 
 
@@ -49,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
 
     from mbrjax.recipes.corpus.corpus import load_utterances
     from mbrjax.recipes.models.recogniser import load_recogniser
-    from mbrjax.recipes.run.normalise import normalise
+    from mbrjax.recipes.run.normalise import hear
     from mbrjax.recipes.run.pipeline import Pipeline
     from mbrjax.recipes.work.stages import Stages
 
@@ -57,33 +58,29 @@ def run(args: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory(prefix="mbrjax-") as folder:
         pipeline = Pipeline(Stages(Path(folder)), recogniser.lexicon, config.data)
 
-        def hear(path: Path, training: bool) -> "Speech":
+        def read(path: Path, training: bool) -> "Speech":
             utterances = load_utterances(
                 path, lexicon=recogniser.lexicon, allow_pipes=args.allow_pipes, training=training
             )
             if (training or args.report) and (bare := [each.id for each in utterances if each.words is None]):
                 raise InputError(f"{path}: {len(bare)} utterances have no transcript, such as {bare[0]!r}")
-            front_end, first = recogniser.front_end, recogniser.first_pass
-            if first and first.warping:
-                front_end = replace(front_end, settings=first.warping.features, transform=None)
-            speech = pipeline.features(utterances, front_end)
-            return normalise(pipeline, recogniser, speech) if first else speech
+            return hear(pipeline, recogniser, utterances)
 
-        (_train if is_training else _apply)(args, config, pipeline, recogniser, hear)
+        (_train if is_training else _apply)(args, config, pipeline, recogniser, read)
 
 
-Hear = Callable[[Path, bool], "Speech"]
+Read = Callable[[Path, bool], "Speech"]
 
 
 def _train(
-    args: argparse.Namespace, config: "Config", pipeline: "Pipeline", recogniser: "Recogniser", hear: Hear
+    args: argparse.Namespace, config: "Config", pipeline: "Pipeline", recogniser: "Recogniser", read: Read
 ) -> None:
     from mbrjax.formats.files import atomic_directory
     from mbrjax.recipes.models.recogniser import save_recogniser
     from mbrjax.recipes.run.code_breaking import train_second_pass
     from mbrjax.recipes.training.code_breaker import save_code_breaker
 
-    speech, target = hear(args.corpus, True), args.target and hear(args.target, False)
+    speech, target = read(args.corpus, True), args.target and read(args.target, False)
     recogniser, breaker = train_second_pass(pipeline, recogniser, speech, config, target)
     if not breaker.classifiers:
         raise InputError(
@@ -98,27 +95,25 @@ def _train(
         save_code_breaker(args.model, breaker, recogniser)
     for each in breaker.classifiers:
         name = "/".join(recogniser.lexicon.words[word] for word in each.pair)
-        print(printable(f"{name}: {each.examples} examples, {len(each.machine.weight)} support vectors"))
-    print(printable(f"The classifiers are in {args.out or args.model}"))
+        show(f"{name}: {each.examples} examples, {len(each.machine.weight)} support vectors")
+    show(f"The classifiers are in {args.out or args.model}")
 
 
 def _apply(
-    args: argparse.Namespace, config: "Config", pipeline: "Pipeline", recogniser: "Recogniser", hear: Hear
+    args: argparse.Namespace, config: "Config", pipeline: "Pipeline", recogniser: "Recogniser", read: Read
 ) -> None:
     from mbrjax.recipes.corpus.corpus import printed_words
     from mbrjax.recipes.run.code_breaking import revise
-    from mbrjax.recipes.training.code_breaker import Diagnostics, load_code_breaker, voted_words
+    from mbrjax.recipes.training.code_breaker import load_code_breaker, voted_words
+    from mbrjax.recipes.training.code_diagnostics import Diagnostics
     from mbrjax.recipes.work.stages import write_json
 
     breaker = load_code_breaker(args.model, recogniser)
-    changes = {
-        key: getattr(config.codebreak, key) for key in (n.partition(".")[2] for n in given_settings(args))
-    }
-    breaker = replace(breaker, settings=replace(breaker.settings, **changes))
-    speech, diagnostics = hear(args.corpus, False), args.report and Diagnostics()
+    breaker = replace(breaker, settings=replace(breaker.settings, **given_changes(args, "codebreak")))
+    speech, diagnostics = read(args.corpus, False), args.report and Diagnostics()
     revised = revise(pipeline, recogniser, breaker, speech, diagnostics)
     for name in speech.ids:
         words = voted_words(*revised[name], breaker.settings) if name in revised else []
-        print(printable(" ".join([name, *printed_words(recogniser.lexicon, words)])))
+        show(" ".join([name, *printed_words(recogniser.lexicon, words)]))
     if diagnostics:
         write_json(args.report, diagnostics.as_dict())

@@ -3,7 +3,10 @@
 import argparse
 from pathlib import Path
 
-from mbrjax.cli.systems import add_system_files, read_system_files
+from mbrjax.cli.flags import (
+    add_system_files,
+    read_system_files,
+)
 
 FORMATS = (
     "kaldi",

@@ -7,9 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mbrjax.cli.options import add_settings, given_settings, read_settings
-from mbrjax.cli.process import cache_folder, printable
-from mbrjax.cli.systems import SEARCH_FILES, add_system_files, read_system_files
+from mbrjax.cli.flags import (
+    SEARCH_FILES,
+    add_language,
+    add_model,
+    add_system_files,
+    read_system_files,
+)
+from mbrjax.cli.options import add_settings, given_changes
+from mbrjax.cli.output import refuse_input, show
+from mbrjax.cli.process import cache_folder
 from mbrjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,16 +30,12 @@ logger = logging.getLogger(__name__)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("audio", nargs="+", metavar="AUDIO", help="audio or features, or folders of them")
-    parser.add_argument(
-        "--model", type=Path, required=True, metavar="PATH", help="such as exp/mbr, final.mdl or hmmdefs"
-    )
+    add_model(parser)
     parser.add_argument(
         "--same-speaker", action="store_true", help="normalise and adapt to the files together"
     )
     parser.add_argument("--speaker", metavar="NAME", help="apply this speaker's stored transform to them all")
-    language = parser.add_mutually_exclusive_group()
-    language.add_argument("--lm", type=Path, metavar="FILE", help="an ARPA file, in place of the model's LM")
-    language.add_argument("--grammar", type=Path, metavar="FILE", help="a word network, as HParse writes")
+    add_language(parser)
     parser.add_argument("--mlf", type=Path, metavar="FILE", help="also write words with times and scores")
     parser.add_argument("--slf", type=Path, metavar="DIR", help="also write a lattice for each utterance")
     add_system_files(parser, *SEARCH_FILES)
@@ -41,14 +44,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Return 1 if any input could not be read. The others are decoded all the same."""
-    given = read_settings(args).search
-    changes = {key: getattr(given, key) for key in (name.partition(".")[2] for name in given_settings(args))}
+    changes = given_changes(args, "search")
+    refuse_input("--mlf", args.mlf, (*args.audio, args.model, args.lm, args.grammar, args.lexicon))
 
     from mbrjax.formats.htk.mlf import write_mlf
     from mbrjax.parallel import thread_map
     from mbrjax.recipes.given.recognition import Recognition
     from mbrjax.recipes.given.speech import SpeechReader
-    from mbrjax.recipes.models.decoding import decode_frames
+    from mbrjax.recipes.models.decoding import UnknownShare, decode_frames, decoded_path
 
     files = read_system_files(args)
     transforms = files.transforms or (args.model if (args.model / "transforms.mbrjax").is_file() else None)
@@ -80,15 +83,19 @@ def run(args: argparse.Namespace) -> int:
         gmm = recognition.system.model.gmm
         inputs = ((heard, gmm, values) for heard, values in _read_inputs(args, speech, None))
     decoded = thread_map(lambda entry: (entry[0], decode_frames(recognition.decoder, *entry[1:])), inputs)
-    entries = []
+    entries, unknown = [], UnknownShare(recognition.lexicon)
     for (_, shown, stem, _, period), lattice in decoded:
         if lattice is None:
             logger.warning("%s: no path fits this audio; it may be too short", shown)
-        elif args.slf:
-            recognition.write_lattice(args.slf, stem, lattice, period)
+        else:
+            unknown.add(shown, decoded_path(lattice, recognition.search))
+            if args.slf:
+                recognition.write_lattice(args.slf, stem, lattice, period)
         labels = recognition.labels(lattice, period) if lattice else []
-        print(printable(" ".join([shown, *(label.name for label in labels)])), flush=True)
+        show(" ".join([shown, *(label.name for label in labels)]))
         entries.append((stem, labels))
+    for note in unknown.notes():
+        logger.warning("%s", note)
     if args.mlf:
         write_mlf(args.mlf, entries)
     return int(bool(speech.skipped))

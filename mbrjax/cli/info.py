@@ -4,7 +4,8 @@ import argparse
 import json
 from pathlib import Path
 
-from mbrjax.cli.process import printable
+from mbrjax.cli.numbers import positive
+from mbrjax.cli.output import show
 
 SHOWN_PATHS = 5
 
@@ -16,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--words", type=Path, metavar="FILE", help="to spell Kaldi's lattices; default: words.txt"
     )
     parser.add_argument(
-        "--acoustic-scale", type=float, metavar="X", help="of best paths; default: SLF's, or 0.1"
+        "--acoustic-scale", type=positive, metavar="X", help="of best paths; default: SLF's, or 0.1"
     )
 
 
@@ -30,8 +31,8 @@ def run(args: argparse.Namespace) -> None:
     paths = facts.pop("best_paths", [])
     facts |= facts.pop("settings", {})
     for key, value in facts.items():
-        print(printable(f"{key.replace('_', ' ')}: {value}"))
+        show(f"{key.replace('_', ' ')}: {value}")
     for words in paths[:SHOWN_PATHS]:
-        print(printable(f"best path: {' '.join(words)}"))
+        show(f"best path: {' '.join(words)}")
     if len(paths) > SHOWN_PATHS:
         print(f"and {len(paths) - SHOWN_PATHS} more, which --json gives")

@@ -1,13 +1,13 @@
 """`mbrjax interpolate`: one recogniser from acoustic models of several sources of speech."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mbrjax.cli.flags import add_pipes
 from mbrjax.cli.numbers import number_list
 from mbrjax.cli.options import add_settings
-from mbrjax.cli.process import printable
+from mbrjax.cli.output import show
 from mbrjax.errors import InputError
 from mbrjax.recipes.work.config import load_section
 
@@ -49,8 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--reduce", action="store_true", help="bring each state's mixture down to its size in the first model"
     )
-    add("--allow-pipes", action="store_true", help="run the commands that wav.scp holds")
-    add_settings(parser, ["components", "reduction"], config_file=False)
+    add_pipes(parser)
+    add_settings(parser, ["components", "reduction", "data"], config_file=False)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -85,8 +85,8 @@ def run(args: argparse.Namespace) -> None:
             if components:
                 save_components(folder, components)
     for name, weight in zip(sources.names, weights, strict=True):
-        print(printable(f"source {name}" if components else f"weight {weight:.6f} {name}"))
-    print(printable(f"The model, of {sizes['gaussians']} Gaussians, is in {args.out / SYSTEM}"))
+        show(f"source {name}" if components else f"weight {weight:.6f} {name}")
+    show(f"The model, of {sizes['gaussians']} Gaussians, is in {args.out / SYSTEM}")
 
 
 def _check_flags(args: argparse.Namespace) -> None:
@@ -130,12 +130,9 @@ def _read_speech(
 ) -> "AlignedSpeech":
     from mbrjax.recipes.corpus.corpus import load_utterances
     from mbrjax.recipes.given.interpolate import align_speech
-    from mbrjax.recipes.run.normalise import normalise
+    from mbrjax.recipes.run.normalise import hear
     from mbrjax.recipes.run.pipeline import Pipeline
-    from mbrjax.settings.recipe import DataSettings
 
     utterances = load_utterances(path, lexicon=base.lexicon, allow_pipes=args.allow_pipes)
-    pipeline, front_end = Pipeline(stages, base.lexicon, DataSettings()), base.front_end
-    if base.first_pass and base.first_pass.warping:
-        front_end = replace(front_end, settings=base.first_pass.warping.features, transform=None)
-    return align_speech(stages, base, normalise(pipeline, base, pipeline.features(utterances, front_end)))
+    pipeline = Pipeline(stages, base.lexicon, load_section("data", vars(args)))
+    return align_speech(pipeline, base, hear(pipeline, base, utterances))

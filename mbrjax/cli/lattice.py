@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mbrjax.cli.lattice_flags import add_lattice_flags, read_given_lattices
-from mbrjax.cli.numbers import number_list, positive
+from mbrjax.cli.numbers import number_list, positive, whole
+from mbrjax.cli.output import refuse_input
 from mbrjax.cli.process import printable
 from mbrjax.errors import InputError
 from mbrjax.formats.files import atomic_write, file_name_of
@@ -43,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--old-lm", type=Path, metavar="ARPA", help="the one that made the lattices; Kaldi's need it")
     add("--beam", type=positive, default=10.0, metavar="X", help="of rescored lattices (default: 10)")
     add("--write-slf", type=Path, metavar="DIR", help="also write each lattice, as rescored, to DIR/ID.slf")
-    add("-n", type=int, default=10, metavar="N", help="nbest: how many (default: 10)")
+    add("-n", type=whole, default=10, metavar="N", help="nbest: how many (default: 10)")
     add("--scores", action="store_true", help="nbest: put each path's log score after its id")
     add("--reference", type=Path, metavar="FILE", help="oracle: Kaldi text, trn, MLF or CTM")
 
@@ -53,8 +54,10 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("rescoring needs the new language model: give it with --lm")
     if args.action == "oracle" and not args.reference:
         raise InputError("oracle needs the transcripts: give them with --reference")
-    if args.n < 1:
-        raise InputError("-n must be 1 or more")
+    refuse_input(
+        "--out", args.out, (*args.lattices, *(args.lm or ()), args.old_lm, args.reference, args.words)
+    )
+
     from mbrjax.recipes.tools.lattice_tools import Hypotheses
 
     lattices, show = _read(args)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from mbrjax.cli.lattice_flags import add_lattice_flags, read_given_lattices
 from mbrjax.cli.numbers import number_list, whole
 from mbrjax.cli.options import add_settings
-from mbrjax.cli.process import printable
+from mbrjax.cli.output import refuse_input, show
 from mbrjax.errors import InputError
 from mbrjax.formats.files import atomic_write
 from mbrjax.limits import MAX_NGRAM_ORDER
@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
     for key, value in results.items():
         if key == "weights":
             for weight, path in zip(value, args.files, strict=True):
-                print(printable(f"weight {weight:.6f} {path}"))
+                show(f"weight {weight:.6f} {path}")
         else:
             print(key.replace("_", " "), *(value if isinstance(value, list) else [value]))
 
@@ -83,9 +83,8 @@ def _check_flags(args: argparse.Namespace) -> None:
             raise InputError(f"--{flag} does not apply to {args.action}")
     if not (args.files or args.lattices):
         raise InputError(f"{args.action} needs a file to work on")
-    inputs = *args.files, *map(Path, args.lattices or ()), args.dev, args.vocabulary, args.adapt
-    if args.out and args.out.resolve() in {path.resolve() for path in inputs if path}:
-        raise InputError(f"{args.out}: is also an input. Choose another --out.")
+    inputs = *args.files, *(args.lattices or ()), args.dev, args.vocabulary, args.adapt, args.words
+    refuse_input("--out", args.out, inputs)
 
 
 def _estimate(args: argparse.Namespace) -> dict:
@@ -186,8 +185,8 @@ def _count(args: argparse.Namespace, order: int) -> "Counts":
         raise InputError(f"--order must be {MAX_NGRAM_ORDER} at most")
     counts = count_ngrams(_sentences(args, *args.files), order)
     if args.lattices:
-        lattices, show = read_given_lattices(args)
-        counts.update(count_lattices((Hypotheses.of(each, show) for each in lattices), order, settings))
+        lattices, shown = read_given_lattices(args)
+        counts.update(count_lattices((Hypotheses.of(each, shown) for each in lattices), order, settings))
     return counts
 
 

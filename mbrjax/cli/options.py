@@ -7,6 +7,7 @@ import typing
 from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from mbrjax.recipes.work.config import ALL_SECTIONS, KEYS, SECTIONS, Config, format_value, load_config
 
@@ -43,3 +44,10 @@ def given_settings(args: argparse.Namespace) -> dict[str, str]:
 
 def read_settings(args: argparse.Namespace) -> Config:
     return load_config(getattr(args, "config", None), given_settings(args))
+
+
+def given_changes(args: argparse.Namespace, section: str) -> dict[str, Any]:
+    """Return the values of a section's flags, for settings whose defaults are stored with a model."""
+    settings = getattr(read_settings(args), section)
+    names = (key.partition(".") for key in given_settings(args))
+    return {name: getattr(settings, name) for own, _, name in names if own == section}

@@ -3,9 +3,12 @@
 import argparse
 from pathlib import Path
 
+from mbrjax.cli.flags import (
+    add_system_files,
+    read_system_files,
+)
 from mbrjax.cli.options import add_settings, read_settings
-from mbrjax.cli.process import printable
-from mbrjax.cli.systems import add_system_files, read_system_files
+from mbrjax.cli.output import show, show_skipped
 from mbrjax.errors import InputError
 
 
@@ -45,6 +48,5 @@ def run(args: argparse.Namespace) -> None:
         check_skipped(sums.skipped, len(features), max_skipped)
         write_mmf_as_read(args.out / system.path.name, sums.update())
     print(f"log-likelihood per frame: {sums.log_likelihood / sums.frames:.6f} over {sums.frames} frames")
-    if sums.skipped:
-        print("skipped:", ", ".join(f"{len(names)} ({reason})" for reason, names in sums.skipped.items()))
-    print(printable(f"The new model is {args.out / system.path.name}"))
+    show_skipped({reason: len(names) for reason, names in sums.skipped.items()})
+    show(f"The new model is {args.out / system.path.name}")

@@ -4,19 +4,18 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from mbrjax.cli.flags import add_corpus_files
 from mbrjax.cli.hosts import add_host_flags, joined_hosts
 from mbrjax.cli.options import add_settings, read_settings
-from mbrjax.cli.process import printable
+from mbrjax.cli.output import show
 from mbrjax.recipes.run.report import format_summary
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--corpus", type=Path, required=True, metavar="DIR", help="the corpus's folder")
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a run in it is resumed")
-    parser.add_argument("--lexicon", type=Path, metavar="FILE", help="default: the one in the corpus")
-    parser.add_argument("--lm", type=Path, metavar="FILE", help="ARPA; default: the corpus's, or estimated")
+    add_corpus_files(parser)
     parser.add_argument("--untranscribed", type=Path, metavar="DIR", help="more recordings, of any length")
-    parser.add_argument("--allow-pipes", action="store_true", help="run the commands that wav.scp holds")
     add_host_flags(parser)
     add_settings(parser)
 
@@ -49,5 +48,5 @@ def run(args: argparse.Namespace) -> None:
 
 
 def print_results(results: dict[str, Any], out: Path) -> None:
-    print("", *map(printable, format_summary(results).split("\n")), sep="\n")
-    print(printable(f"The models, results.json and report.html are in {out}"))
+    show("", *format_summary(results).split("\n"))
+    show(f"The models, results.json and report.html are in {out}")

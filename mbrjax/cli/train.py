@@ -3,10 +3,13 @@
 import argparse
 from pathlib import Path
 
+from mbrjax.cli.flags import (
+    add_system_files,
+    read_system_files,
+)
 from mbrjax.cli.hosts import add_host_flags, joined_hosts
 from mbrjax.cli.options import add_settings, read_settings
-from mbrjax.cli.process import printable
-from mbrjax.cli.systems import add_system_files, read_system_files
+from mbrjax.cli.output import show, show_skipped
 
 SOURCES = {
     "features": "finished features; for Kaldi also raw ones, or a data directory",
@@ -40,6 +43,5 @@ def run(args: argparse.Namespace) -> None:
     if not hosts.is_first:
         return
     print("risk per frame:", " -> ".join(f"{risk:.6f}" for risk in results["risk"]))
-    if skipped := results["skipped"]:
-        print("skipped:", ", ".join(f"{count} ({reason})" for reason, count in skipped.items()))
-    print(printable(f"The new model is {args.out / results['model']}"))
+    show_skipped(results["skipped"])
+    show(f"The new model is {args.out / results['model']}")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.hmm import HmmSet
@@ -129,6 +129,10 @@ def base_of_states(hmms: HmmSet) -> Int[np.ndarray, " states"]:
     hmm, step = np.nonzero(hmms.states >= 0)
     base[hmms.states[hmm, step]] = hmms.matrix_of[hmm]
     return base
+
+
+def speech_states(hmms: HmmSet) -> Bool[np.ndarray, " states"]:
+    return np.isin(base_of_states(hmms), hmms.phones.base[~hmms.phones.is_silence])
 
 
 def initial_gmm(units: UnitMoments, hmms: HmmSet, floor: Float[np.ndarray, " dim"]) -> Gmm:

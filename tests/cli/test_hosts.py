@@ -11,6 +11,7 @@ import sys
 import numpy as np
 import pytest
 
+from mbrjax.acoustic.speaker import SpeakerTransform
 from mbrjax.cli.hosts import add_host_flags, cluster_options
 from mbrjax.cli.main import main
 from mbrjax.errors import InputError
@@ -19,6 +20,7 @@ from mbrjax.formats.native import Archive
 from mbrjax.recipes.corpus.synthesis import write_demo_corpus
 from mbrjax.recipes.models.recogniser import load_recogniser
 from mbrjax.risk.batch import Batch
+from tests.support.htk import write_system
 from tests.support.kaldi import ToyKaldi
 
 PATIENCE = 900  # seconds
@@ -192,3 +194,20 @@ def test_a_cluster_is_detected_only_on_request_and_the_coordinator_binds_where_i
 def test_wrong_flags_are_named(flags, message):
     with pytest.raises(InputError, match=message):
         options_of(*flags.split())
+
+
+def test_adaptation_on_four_devices_gives_one_device_s_transforms(tmp_path):
+    system = write_system(tmp_path / "system")
+    command = [
+        *("adapt", f"--model={system}", f"--features={system / 'feats'}", f"--grammar={system / 'wdnet'}"),
+        *("--speaker=kim", "--adapt.method=mbrlr", "--adapt.min_frames=20", "--adapt.form=bias"),
+        *("--adapt.iterations=2", "--adapt.passes=1", "--adapt.classes=2"),
+    ]
+    assert main([*command, f"--out={tmp_path / 'one'}"]) == 0
+    succeed(start([*command, f"--out={tmp_path / 'four'}"], devices=4))
+    one, four = (
+        Archive(tmp_path / name / "transforms.mbrjax", "transforms", SpeakerTransform)["kim"].means
+        for name in ("one", "four")
+    )
+    assert abs(one[..., -1]).max() > 0.01
+    np.testing.assert_allclose(four, one, atol=1e-4)

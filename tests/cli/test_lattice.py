@@ -114,3 +114,8 @@ def test_a_kaldi_model_puts_consensus_words_at_their_times(shared, run):
     first_spoken = next(frame for frame, phone in enumerate(phones) if int(phone) > 5)
     assert float(first[0][2]) == pytest.approx(first_spoken / 100, abs=0.02)
     assert len(first) == 7
+
+
+def test_the_output_may_not_replace_an_input(run, tmp_path):
+    assert "is also an input" in run("best u1.slf --out ./u1.slf", status=1).err
+    assert (tmp_path / "u1.slf").read_text() == SLF

@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -128,8 +127,10 @@ def test_interrupted_after_every_checkpoint_it_reaches_the_same_model(
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
 def test_a_signalled_process_leaves_a_folder_that_resumes(corpus, finished, tmp_path, number, status):
     arguments = [sys.executable, "-m", "mbrjax", *command(corpus, tmp_path, *FIXED)]
-    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job inherits SIG_IGN
-    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, preexec_fn=heed) as process:
+    # A background job inherits SIG_IGN, and would pass it on.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as process:
+        signal.signal(signal.SIGINT, inherited)
         next(line for line in process.stderr if line.startswith("ML training"))
         process.send_signal(number)
         assert "Traceback" not in process.stderr.read()

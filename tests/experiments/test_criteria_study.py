@@ -5,11 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mbrjax.recipes.models.tuning import Rescorer
 from mbrjax.risk.examples import Example
 from mbrjax.settings.mbr import MbrSettings
 from mbrjax.settings.search import SearchSettings
-from tests.support.examples import random_example, small_model, written_lattice
+from tests.support.examples import small_model, written_lattice
 
 MODEL = small_model()
 
@@ -28,16 +27,6 @@ def test_steigers_z_is_standard_normal_if_the_correlations_are_equal(load):
     assert np.mean([each["p"] < 0.05 for each in found]) == pytest.approx(0.05, abs=0.02)
     shared, noise = samples[0, :, 0], rng.normal(size=(2, 100))
     assert steiger(shared, shared + 0.2 * noise[0], shared + 2 * noise[1])["z"] > 4
-
-
-def test_sparse_rescoring_equals_dense(load):
-    examples = [random_example(MODEL, seed) for seed in range(3)]
-    lattices, features = [each.lattice for each in examples], [each.features for each in examples]
-    new = MODEL.gmm.replace(mean=MODEL.gmm.mean + 0.3)
-    dense = Rescorer(dict(enumerate(lattices)), dict(enumerate(features)), MODEL.gmm).rescore(new)
-    sparse = load("_criteria").SparseRescorer(MODEL.gmm, lattices, features).rescore(new)
-    for one, other in zip(sparse, dense.values(), strict=True):
-        np.testing.assert_allclose(one.acoustic, other.acoustic, atol=1e-3)
 
 
 def test_stretches_have_the_errors_of_the_thesis_figures(load):

@@ -12,7 +12,8 @@ from mbrjax.lattice.lattice import NO_WORD
 from mbrjax.lattice.paths import arc_scores
 from mbrjax.lattice.pinch import pinch
 from mbrjax.recipes.run.code_breaking import pinched_example
-from mbrjax.recipes.training.code_breaker import Diagnostics, Pinched, truth_ids, voted_words, without_fillers
+from mbrjax.recipes.training.code_breaker import Pinched, voted_words, without_fillers
+from mbrjax.recipes.training.code_diagnostics import Diagnostics, truth_ids
 from mbrjax.recipes.training.pair_training import WordModels, choose_pairs, train_code_breaker
 from mbrjax.risk.accumulate import accumulate
 from mbrjax.risk.batch import plan_batch

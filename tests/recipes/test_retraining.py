@@ -15,7 +15,7 @@ from mbrjax.recipes.corpus.corpus import load_utterances
 from mbrjax.recipes.corpus.synthesis import write_demo_corpus
 from mbrjax.recipes.models.recogniser import load_recogniser
 from mbrjax.recipes.run import normalise
-from mbrjax.recipes.run.retraining import Retraining
+from mbrjax.recipes.run.adaptive import Retraining
 from mbrjax.recipes.work.checkpoint import Checkpoints
 
 SMALL = ["--ml.monophone_iterations=6", "--ml.trees=1", "--ml.triphone_iterations=2", "--ml.passes=2"]

@@ -12,6 +12,7 @@ from mbrjax.lattice.lattice import Lattice
 from mbrjax.recipes.corpus.corpus import Utterance
 from mbrjax.recipes.corpus.held_out import has_seen, split_speakers
 from mbrjax.recipes.models import tuning
+from mbrjax.recipes.models.rescoring import Rescorer
 from mbrjax.scoring.wer import ErrorCounts
 from mbrjax.settings.recipe import TuningSettings
 from mbrjax.settings.search import SearchSettings
@@ -81,7 +82,6 @@ def test_the_search_finds_the_weight_that_mends_an_error_and_leaves_given_ones()
     outvoted = replace(search, utterances=utterances + others)
     lattices |= {each.id: lattice for each in others}
     assert outvoted.best(lattices).search.lm_weight == 12
-    assert replace(outvoted, trust_default=False).best(lattices).search.lm_weight > 15
 
 
 def test_rescoring_adds_each_arcs_change_of_likelihood():
@@ -99,7 +99,8 @@ def test_rescoring_adds_each_arcs_change_of_likelihood():
         runs = slice(*marks.run_offsets[marks.phone_offsets[arc : arc + 2]])
         for offset, state in enumerate(np.repeat(marks.state[runs], marks.length[runs])):
             want[arc] += change[lattice.node_frame[lattice.src[arc]] + offset, state]
-    got = tuning.Rescorer({"a": lattice}, {"a": features}, old).rescore(new)["a"].acoustic
+    shifted = {"first": features + 1, "second": features}  # the second's frames do not start at 0
+    got = Rescorer(dict.fromkeys(shifted, lattice), shifted, old).rescore(new)["second"].acoustic
     np.testing.assert_allclose(got, want, atol=1e-3)
 
 

@@ -12,7 +12,7 @@ from mbrjax.arrays import offsets_of
 from mbrjax.errors import InputError
 from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.ctm import write_ctm
-from mbrjax.formats.files import atomic_directory, file_name_of
+from mbrjax.formats.files import atomic_entries, file_name_of
 from mbrjax.formats.textgrid import Interval, write_textgrid
 from mbrjax.formats.transcripts import read_transcripts
 from mbrjax.language.lexicon import Lexicon
@@ -80,7 +80,8 @@ def align_speech(
 
     timed: dict[str, list[TimedWord]] = {"words": [], "phones": []}
     count = 0
-    with open_output(out, OUTPUTS), atomic_directory(out / "textgrids") as grids:
+    with open_output(out, OUTPUTS), atomic_entries(out) as new:
+        (grids := new / "textgrids").mkdir()
         for name, words, path in track(thread_map(align, transcribed()), "aligning", len(texts)):
             if path is None:
                 speech.skip(name, "the transcript does not fit the audio")
@@ -95,8 +96,8 @@ def align_speech(
             count += 1
         check_skipped(speech.skipped, count + sum(map(len, speech.skipped.values())), max_skipped)
         for tier, items in timed.items():
-            write_ctm(out / f"{tier}.ctm", sorted(items, key=lambda item: item.recording))
-        write_json(out / "skipped.json", speech.skipped)
+            write_ctm(new / f"{tier}.ctm", sorted(items, key=lambda item: item.recording))
+        write_json(new / "skipped.json", speech.skipped)
     if speller.respelt:
         logger.warning("matched to the lexicon's case or punctuation: %s", listing(speller.respelt))
     if unknown and lexicon.unknown:

@@ -12,14 +12,11 @@ from mbrjax.acoustic.gmm import Gmm
 from mbrjax.estimate.interpolation import fit_weights, interpolate_gmms, select_model
 from mbrjax.estimate.reduction import reduce_gmm
 from mbrjax.formats.native import read_value, write_value
-from mbrjax.lattice.lattice import Lattice
-from mbrjax.lattice.paths import best_path
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.given.speech import Heard
-from mbrjax.recipes.models.decoding import decode_frames
+from mbrjax.recipes.models.decoding import decode_frames, decoded_path
 from mbrjax.search.decoder import Decoder
 from mbrjax.settings.interpolation import ReductionSettings
-from mbrjax.settings.search import SearchSettings
 
 FILE_NAME = "components.mbrjax"
 
@@ -41,7 +38,7 @@ class Components:
             return self.gmms[chosen]
         lattices = thread_map(lambda features: decode_frames(decoder, first, features), utterances)
         aligned = [
-            (features, best_states(lattice, decoder.settings))
+            (features, decoded_path(lattice, decoder.settings).frame_states())
             for features, lattice in zip(utterances, lattices, strict=True)
             if lattice
         ]
@@ -49,10 +46,6 @@ class Components:
         logger.info("weights: %s", ", ".join(map("{} {:.2f}".format, self.names, weights)))
         gmm = interpolate_gmms(self.gmms, weights)
         return reduce_gmm(gmm, first.sizes, self.reduction) if self.reduction else gmm
-
-
-def best_states(lattice: Lattice, search: SearchSettings) -> np.ndarray:
-    return best_path(lattice, 1 / search.lm_weight, search.word_penalty).frame_states()
 
 
 def save_components(folder: Path, components: Components) -> None:

@@ -25,16 +25,15 @@ from mbrjax.language.spelling import listing
 from mbrjax.mixture_weights import check_weights
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.corpus.corpus import word_ids
-from mbrjax.recipes.given.components import Components, best_states
-from mbrjax.recipes.models.decoding import decode_frames, make_decoder
+from mbrjax.recipes.given.components import Components
+from mbrjax.recipes.models.decoding import decode_frames, decoded_path, make_decoder
 from mbrjax.recipes.models.lattices import UNALIGNED, UNDECODED
 from mbrjax.recipes.models.recogniser import Recogniser, load_recogniser
-from mbrjax.recipes.run.pipeline import Speech
+from mbrjax.recipes.run.pipeline import Pipeline, Speech
 from mbrjax.recipes.work.progress import track
-from mbrjax.recipes.work.stages import Skipped, Stages, check_skipped, fingerprint
+from mbrjax.recipes.work.stages import Skipped, fingerprint
 from mbrjax.search.aligner import Aligner
 from mbrjax.settings.interpolation import ComponentSettings, ReductionSettings
-from mbrjax.settings.recipe import DataSettings
 
 Method = Literal["mixture", "on-the-fly", "select", "data-weighting", "data-shares"]
 
@@ -64,9 +63,9 @@ class AlignedSpeech:
         return {name: replace(self, speech=self.speech.only(groups[name])) for name in sorted(groups)}
 
 
-def align_speech(stages: Stages, recogniser: Recogniser, speech: Speech) -> AlignedSpeech:
+def align_speech(pipeline: Pipeline, recogniser: Recogniser, speech: Speech) -> AlignedSpeech:
     """Find each frame's state: by its transcript, or by recognition if it has none."""
-    gmm, lexicon = recogniser.model.gmm, recogniser.lexicon
+    gmm, lexicon, stages = recogniser.model.gmm, recogniser.lexicon, pipeline.stages
     transcripts = {
         each.id: word_ids(lexicon, each.words) for each in speech.utterances if each.words is not None
     }
@@ -81,7 +80,7 @@ def align_speech(stages: Stages, recogniser: Recogniser, speech: Speech) -> Alig
                 lattice = decode_frames(decoder, gmm, features)
             else:
                 lattice = aligner.align(gmm, features, transcripts[name]) if len(features) else None
-            return best_states(lattice, recogniser.search) if lattice else None
+            return decoded_path(lattice, recogniser.search).frame_states() if lattice else None
 
         with archive_writer(folder / "states.mbrjax", "states") as add:
             found = track(thread_map(states_of, speech.ids), "alignment", len(speech.utterances))
@@ -96,7 +95,7 @@ def align_speech(stages: Stages, recogniser: Recogniser, speech: Speech) -> Alig
     )
     for reason, ids in stages.skipped(stage).items():
         logger.warning("%d utterances %s, and are left out: %s", len(ids), reason, listing(ids))
-    check_skipped(stages.skipped(stage), len(speech.utterances), DataSettings.max_skipped)
+    pipeline.checked(stage, speech)
     return AlignedSpeech(speech, Archive(stage.folder / "states.mbrjax", "states", np.ndarray))
 
 

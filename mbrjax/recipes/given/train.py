@@ -90,9 +90,7 @@ def _training(stages: Stages, reader: ExampleReader, config: Config, inputs: obj
     if config.fd.before:
         first = FdTraining(stages, model, reader.read, config.mbr, config.fd, inputs)
         model = replace(model, gmm=first.train(config.fd.before).gmm)
-    return MbrTraining(
-        stages, model, reader.read, config.mbr, inputs, share=reader.read, max_skipped=reader.max_skipped
-    )
+    return MbrTraining(stages, model, reader.read, config.mbr, inputs, reader.max_skipped)
 
 
 def _check_kinds(sources: Sources) -> None:

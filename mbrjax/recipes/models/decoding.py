@@ -1,5 +1,6 @@
 """Make a recogniser's decoder, and read its lattices."""
 
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,8 @@ from mbrjax.acoustic.hmm import HmmSet
 from mbrjax.acoustic.likelihood import score_frames
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel, prune, to_grammar
-from mbrjax.lattice.lattice import Lattice
+from mbrjax.language.spelling import listing
+from mbrjax.lattice.lattice import NO_WORD, Lattice
 from mbrjax.lattice.paths import best_path
 from mbrjax.recipes.corpus.corpus import printed_words
 from mbrjax.recipes.models.graph_cache import Compiled, cached_graph
@@ -20,6 +22,8 @@ from mbrjax.settings.search import SearchSettings
 
 MAX_GRAPH_NGRAMS = 500_000  # a larger LM is pruned for the search, and rescores the lattices whole
 MIN_CACHED_NGRAMS = 200_000  # a smaller one's graph takes about a second or less to build
+MAX_UNKNOWN_SHARE = 0.15  # of a speaker's words' frames; true unknown words take a few per cent
+MIN_JUDGED_FRAMES = 500
 
 
 def make_decoder(recogniser: Recogniser) -> Decoder:
@@ -48,7 +52,34 @@ def decode_frames(decoder: Decoder, gmm: Gmm, features: np.ndarray) -> Lattice |
     return decoder.decode(score_frames(gmm, features)) if len(features) else None
 
 
+def decoded_path(lattice: Lattice, search: SearchSettings) -> Lattice:
+    return best_path(lattice, 1 / search.lm_weight, search.word_penalty)
+
+
 def best_words(recogniser: Recogniser, lattice: Lattice) -> list[str]:
-    search = recogniser.search
-    path = best_path(lattice, 1 / search.lm_weight, search.word_penalty)
-    return printed_words(recogniser.lexicon, path.words)
+    return printed_words(recogniser.lexicon, decoded_path(lattice, recogniser.search).words)
+
+
+class UnknownShare:
+    """The unknown word's HMM fits any speech, so it can swallow a speaker whom the others fit badly."""
+
+    def __init__(self, lexicon: Lexicon) -> None:
+        self._lexicon, self._spoken, self._unknown = lexicon, Counter[str](), Counter[str]()
+
+    def add(self, speaker: str, path: Lattice) -> None:
+        if self._lexicon.unknown is not None:
+            frames, unknown = np.diff(path.node_frame), self._lexicon.word_ids[self._lexicon.unknown]
+            self._spoken[speaker] += int(frames[path.word != NO_WORD].sum())
+            self._unknown[speaker] += int(frames[path.word == unknown].sum())
+
+    def notes(self) -> list[str]:
+        swallowed = [
+            speaker
+            for speaker, frames in self._spoken.items()
+            if frames >= MIN_JUDGED_FRAMES and self._unknown[speaker] > MAX_UNKNOWN_SHARE * frames
+        ]
+        note = (
+            f"{self._lexicon.unknown}, which is not printed, took over {MAX_UNKNOWN_SHARE:.0%} of the speech "
+            f"of {listing(swallowed)}. If the lexicon has their words, use a language model without it."
+        )
+        return [note] if swallowed else []

@@ -65,8 +65,10 @@ class LatticeMaker:
     def make(self, features: np.ndarray, words: Sequence[int]) -> TrainingLattices | str:
         """Return an utterance's lattices, or the reason why it has none."""
         scale = 1 / self.settings.lm_weight
-        beam = self.settings.lattice_beam if self.numerators else 0.0
-        numerator = self.aligner.lattice(self.gmm, features, words, beam)
+        if self.numerators:
+            numerator = self.aligner.lattice(self.gmm, features, words, self.settings.lattice_beam)
+        else:
+            numerator = self.aligner.align(self.gmm, features, words)
         numerator = numerator and rescore(numerator, self.unigram)
         if numerator is None:
             return UNALIGNED

@@ -2,18 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
-from jaxtyping import Float
 
-from mbrjax.acoustic.gmm import Gmm
-from mbrjax.acoustic.likelihood import score_frames
-from mbrjax.arrays import offsets_of, ranges
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.lattice.lattice import NO_WORD, Lattice
 from mbrjax.lattice.paths import arc_scores, best_arcs
-from mbrjax.parallel import thread_map
 from mbrjax.recipes.corpus.corpus import Utterance, printed_words, reference_words
 from mbrjax.scoring.significance import paired_interval
 from mbrjax.scoring.wer import ErrorCounts, count_errors, trades_for_deletions
@@ -48,7 +43,6 @@ class WeightSearch:
     lexicon: Lexicon
     search: SearchSettings
     settings: TuningSettings
-    trust_default: bool = True  # leave it only if the speakers agree
 
     def best(self, lattices: Mapping[str, Lattice]) -> Trial:
         weights = self.search.lm_weight * (WEIGHT_FACTORS if self.settings.lm_weight else np.ones(1))
@@ -62,9 +56,7 @@ class WeightSearch:
         smoothed = by_speaker.sum(0)
         # A change is charged its standard error over speakers, so that one odd speaker cannot carry it.
         change = by_speaker - by_speaker[:, [len(grid) // 2]]
-        doubt = (
-            np.sqrt(len(change)) * change.std(0, ddof=1) if self.trust_default and len(change) > 1 else 0.0
-        )
+        doubt = np.sqrt(len(change)) * change.std(0, ddof=1) if len(change) > 1 else 0.0
         steps = np.add.outer(
             *(np.abs(np.arange(len(axis)) - len(axis) // 2) for axis in (weights, penalties))
         )
@@ -91,36 +83,6 @@ class WeightSearch:
 def _blur(values: np.ndarray) -> np.ndarray:
     padded = np.pad(values, ((1, 1), (0, 0)), "edge")
     return (padded[:-2] + 2 * padded[1:-1] + padded[2:]) / 4
-
-
-@dataclass(frozen=True, eq=False)
-class Rescorer:
-    """Gives lattices the acoustic scores of another GMM than the one that made them, boundaries held."""
-
-    lattices: Mapping[str, Lattice]
-    features: Mapping[str, np.ndarray]
-    maker: Gmm
-
-    def rescore(self, gmm: Gmm) -> dict[str, Lattice]:
-        new, old = self._emissions(gmm), self._old_emissions
-        return {
-            name: replace(lattice, acoustic=lattice.acoustic + new[name] - old[name], marks=None)
-            for name, lattice in self.lattices.items()
-        }
-
-    @cached_property
-    def _old_emissions(self) -> dict[str, Float[np.ndarray, " arcs"]]:
-        return self._emissions(self.maker)
-
-    def _emissions(self, gmm: Gmm) -> dict[str, Float[np.ndarray, " arcs"]]:
-        def of_arcs(name: str) -> tuple[str, np.ndarray]:
-            lattice = self.lattices[name]
-            marks, scores = lattice.require_marks(), score_frames(gmm, self.features[name])
-            cells = scores[ranges(lattice.run_starts(), marks.length), np.repeat(marks.state, marks.length)]
-            arc_cells = offsets_of(marks.length)[marks.run_offsets[marks.phone_offsets]]
-            return name, np.diff(np.append(0.0, np.cumsum(cells, dtype=np.float64))[arc_cells])
-
-        return dict(thread_map(of_arcs, self.lattices))
 
 
 def best_iteration(trials: Sequence[Trial]) -> int:

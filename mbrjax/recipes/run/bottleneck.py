@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from mbrjax.arrays import evenly
 from mbrjax.errors import InputError
 from mbrjax.estimate.classifier import ClassifierTrainer, Learning, principal_components
 from mbrjax.features.bottleneck import Bottleneck, BottleneckFrontEnd
@@ -78,7 +79,7 @@ def learn_bottleneck(
 
     def train(folder: Path) -> Classifier:
         hours = sum(len(bands.features[name]) for name in names) * bands.front_end.frame_seconds / 3600
-        chosen = _evenly(names, int(np.ceil(len(names) * settings.max_hours / hours)))
+        chosen = evenly(names, int(np.ceil(len(names) * settings.max_hours / hours)))
         if len(chosen) < len(names):
             logger.info("the network learns from %g of the %.1f hours", settings.max_hours, hours)
         labelled = ((bands.features[name], states[name]) for name in chosen)
@@ -96,7 +97,7 @@ def learn_bottleneck(
 
     def build(folder: Path, skipped: Skipped) -> None:
         classifier = foreign.classifier if foreign and not settings.retrain else train(folder)
-        sample = (bands.features[name] for name in _evenly(names, PCA_UTTERANCES))
+        sample = (bands.features[name] for name in evenly(names, PCA_UTTERANCES))
         outputs = np.concatenate([classify(Classifier.bottleneck, classifier, own) for own in sample])
         bottleneck = Bottleneck(bands.front_end.settings, classifier, principal_components(outputs))
         write_value(folder / "bottleneck.mbrjax", "bottleneck", bottleneck)
@@ -105,10 +106,6 @@ def learn_bottleneck(
     stage = pipeline.stages.run("network training", inputs, build)
     learnt = read_value(stage.folder / "bottleneck.mbrjax", "bottleneck", Bottleneck)
     return replace(learnt, prior=typical_speaker(bands.moments.values()))
-
-
-def _evenly(names: list[str], count: int) -> list[str]:
-    return names if count >= len(names) else [names[index * len(names) // count] for index in range(count)]
 
 
 def with_bottleneck(pipeline: Pipeline, speech: Speech, bottleneck: Bottleneck) -> Speech:

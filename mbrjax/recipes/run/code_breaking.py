@@ -2,33 +2,28 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from mbrjax.acoustic.likelihood import score_frames
-from mbrjax.formats.native import Archive, archive_writer
 from mbrjax.lattice.confusions import Confusion, Pair, with_rivals
-from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.paths import best_path
-from mbrjax.recipes.models.lattices import UNALIGNED
 from mbrjax.recipes.models.recogniser import Recogniser
 from mbrjax.recipes.run.pipeline import Pipeline, Speech
 from mbrjax.recipes.training.code_breaker import (
     CodeBreaker,
-    Diagnostics,
     Opinions,
     Pinched,
     pinch_utterance,
-    truth_ids,
     without_fillers,
 )
+from mbrjax.recipes.training.code_diagnostics import Diagnostics, truth_ids
 from mbrjax.recipes.training.mbr import MbrTraining
-from mbrjax.recipes.training.ml import align_all
 from mbrjax.recipes.training.pair_training import WordModels, choose_pairs, train_code_breaker
 from mbrjax.recipes.work.config import Config
+from mbrjax.recipes.work.hosts import Hosts
 from mbrjax.recipes.work.progress import track
-from mbrjax.recipes.work.stages import Skipped, fingerprint
+from mbrjax.recipes.work.stages import Skipped
 from mbrjax.risk.batch import Example
 from mbrjax.search.marking import Marker
 
@@ -45,20 +40,7 @@ def pinch_transcripts(
     pipeline: Pipeline, recogniser: Recogniser, speech: Speech, *, decode: bool = True
 ) -> list[Pinched]:
     """Align the transcripts, and pinch the lattices against them. Without `decode` no word has a rival."""
-    transcripts = pipeline.transcripts(speech)
-
-    def build(folder: Path, skipped: Skipped) -> None:
-        aligned = align_all(recogniser.model, pipeline.lexicon, speech.features, transcripts)
-        with archive_writer(folder / "lattices.mbrjax", "lattices") as add:
-            for name, alignment in track(aligned, "alignment", len(transcripts)):
-                if alignment is None:
-                    skipped[UNALIGNED].append(name)
-                else:
-                    add(name, alignment)
-
-    inputs = fingerprint(recogniser.model), pipeline.lexicon, speech.features_key, transcripts
-    stage = pipeline.checked(pipeline.stages.run("alignment", inputs, build), speech)
-    alignments = Archive(stage.folder / "lattices.mbrjax", "lattices", Lattice)
+    alignments = pipeline.align(recogniser.model, speech)
     lattices = pipeline.decode(recogniser, speech, "test decoding") if decode else alignments
     return [
         pinch_utterance(recogniser, name, lattices.get(name, alignment), alignment)
@@ -109,9 +91,9 @@ def pinched_mmi(
     model, chosen = recogniser.model, set(pairs)
     confusions = [[c for c in each.confusions(config.codebreak) if c.pair in chosen] for each in training]
 
-    def examples(skipped: Skipped) -> Iterator[Example]:
+    def examples(skipped: Skipped, hosts: Hosts) -> Iterator[Example]:
         marker = Marker(model.hmms, recogniser.lexicon)
-        for pinched, own in track(zip(training, confusions, strict=True), "planning", len(training)):
+        for pinched, own in track([*hosts.share(zip(training, confusions, strict=True))], "planning"):
             features = speech.features[pinched.name]
             yield pinched_example(marker, score_frames(model.gmm, features), features, pinched, own)
 

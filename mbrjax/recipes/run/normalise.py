@@ -11,9 +11,9 @@ from mbrjax.features.bottleneck import BottleneckFrontEnd
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import Moments, apply_transform
 from mbrjax.formats.system import ViewedMapping
-from mbrjax.lattice.paths import best_path
 from mbrjax.recipes.corpus.corpus import Utterance
 from mbrjax.recipes.corpus.features import extract_features
+from mbrjax.recipes.models.decoding import decoded_path
 from mbrjax.recipes.models.recogniser import FirstPass, Recogniser
 from mbrjax.recipes.run.bottleneck import with_bottleneck
 from mbrjax.recipes.run.pipeline import Pipeline, Speech
@@ -50,6 +50,14 @@ def normalise(pipeline: Pipeline, recogniser: Recogniser, speech: Speech) -> Spe
     return speech
 
 
+def hear(pipeline: Pipeline, recogniser: Recogniser, utterances: Sequence[Utterance]) -> Speech:
+    """Return the features that the recogniser's model scores, from audio."""
+    front_end, first = _cepstral(recogniser.front_end), recogniser.first_pass
+    if first and first.warping:
+        front_end = replace(front_end, settings=first.warping.features, transform=None)
+    return normalise(pipeline, recogniser, pipeline.features(utterances, front_end))
+
+
 def remember(recogniser: Recogniser, speech: Speech) -> Recogniser:
     """Keep how these speakers were normalised, since transforms that are stored for them rest on it."""
     if (first := recogniser.first_pass) is None:
@@ -74,11 +82,9 @@ def normalised_features(
     )
     if not new:
         return recogniser
-    if first.warping:
-        front_end = replace(front_end, settings=first.warping.features, transform=None)
     with TemporaryDirectory(prefix="mbrjax-") as folder:
         pipeline = Pipeline(Stages(Path(folder)), recogniser.lexicon, DataSettings())
-        speech = normalise(pipeline, recogniser, pipeline.features(new, _cepstral(front_end)))
+        speech = hear(pipeline, recogniser, new)
         moments.update(speech.moments)
         yield from ((name, speech.features[name]) for name in speech.ids)
     return remember(recogniser, speech)
@@ -117,9 +123,7 @@ def _warped(pipeline: Pipeline, recogniser: Recogniser, first: FirstPass, speech
     model, search = first.warping.model, first.search
     plain = Recogniser(speech.front_end, model, recogniser.lexicon, recogniser.lm, search)
     lattices = pipeline.decode(plain, speech, "first-pass decoding")
-    paths = ViewedMapping(
-        lattices, lambda _, each: best_path(each, 1 / search.lm_weight, search.word_penalty)
-    )
+    paths = ViewedMapping(lattices, lambda _, each: decoded_path(each, search))
     warps = find_warps(
         pipeline.stages,
         speech,

@@ -26,7 +26,7 @@ from mbrjax.recipes.training.fd import FdTraining
 from mbrjax.recipes.training.mbr import MbrTraining
 from mbrjax.recipes.training.ml import MlState, MlTrainer
 from mbrjax.recipes.work.checkpoint import Checkpoints
-from mbrjax.recipes.work.hosts import ALONE, Hosts
+from mbrjax.recipes.work.hosts import Hosts
 from mbrjax.recipes.work.progress import track
 from mbrjax.recipes.work.stages import Skipped, Stage, Stages, check_skipped, file_stamp, fingerprint
 from mbrjax.risk.batch import Example
@@ -167,7 +167,7 @@ class Pipeline:
     ) -> MbrTraining:
         """Return the training on these lattices, whose iterations are done as they are asked for."""
 
-        def examples(skipped: Skipped, hosts: Hosts = ALONE) -> Iterator[Example]:
+        def examples(skipped: Skipped, hosts: Hosts) -> Iterator[Example]:
             for stage in lattices:
                 archive = Archive(stage.folder / "lattices.mbrjax", "training-lattices", TrainingLattices)
                 for name in track(list(hosts.share(archive)), "planning"):
@@ -177,19 +177,11 @@ class Pipeline:
                     )
 
         inputs = speech.features_key, [stage.key for stage in lattices]
-        return MbrTraining(
-            self.stages,
-            trained.model,
-            examples,
-            settings,
-            inputs,
-            share=examples,
-            max_skipped=self.data.max_skipped,
-        )
+        return MbrTraining(self.stages, trained.model, examples, settings, inputs, self.data.max_skipped)
 
-    def fd(self, trained: Trained, speech: Speech, settings: MbrSettings, fd: FdSettings) -> FdTraining:
-        """Return the frame discrimination of this model, on its own alignments."""
-        transcripts, model = self.transcripts(speech), trained.model
+    def align(self, model: AcousticModel, speech: Speech) -> Archive[Lattice]:
+        """Return the transcripts' best paths. An utterance that would not align has none."""
+        transcripts = self.transcripts(speech)
 
         def build(folder: Path, skipped: Skipped) -> None:
             align = Aligner(model.hmms, self.lexicon).align
@@ -200,16 +192,21 @@ class Pipeline:
             )
             entries = _successes(track(transcripts, "alignment"), aligned, skipped)
             self.hosts.write_archive(folder / "lattices.mbrjax", "lattices", entries)
-            _warn(skipped, "left out of frame discrimination")
+            _warn(skipped, "left out")
 
-        inputs = trained.key, speech.features_key, transcripts
+        inputs = fingerprint(model), self.lexicon, speech.features_key, transcripts
         stage = self.checked(self.stages.run("alignment", inputs, build, together=True), speech)
+        return Archive(stage.folder / "lattices.mbrjax", "lattices", Lattice)
 
-        def examples(_: Skipped) -> Iterator[Example]:
-            paths = Archive(stage.folder / "lattices.mbrjax", "lattices", Lattice)
-            return (Example(speech.features[name], path, path, name=name) for name, path in paths.items())
+    def fd(self, trained: Trained, speech: Speech, settings: MbrSettings, fd: FdSettings) -> FdTraining:
+        """Return the frame discrimination of this model, on its own alignments."""
+        paths = self.align(trained.model, speech)
 
-        return FdTraining(self.stages, model, examples, settings, fd, stage.key)
+        def examples(_: Skipped, hosts: Hosts) -> Iterator[Example]:
+            for name in hosts.share(paths):
+                yield Example(speech.features[name], path := paths[name], path, name=name)
+
+        return FdTraining(self.stages, trained.model, examples, settings, fd, paths.path.parent.name)
 
     def decode(
         self,

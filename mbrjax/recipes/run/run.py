@@ -12,7 +12,7 @@ from mbrjax.features.transforms import typical_speaker
 from mbrjax.formats.files import atomic_entries, atomic_write
 from mbrjax.formats.text import write_table
 from mbrjax.recipes.corpus.corpus import Corpus, reference_words
-from mbrjax.recipes.models.decoding import best_words
+from mbrjax.recipes.models.decoding import UnknownShare, best_words, decoded_path
 from mbrjax.recipes.models.recogniser import Recogniser, save_recogniser
 from mbrjax.recipes.run.bottleneck import foreign_bottleneck
 from mbrjax.recipes.run.low_resource import SEED, check_settings, train_low_resource
@@ -57,6 +57,10 @@ def run_recipe(
         hypotheses[name] = {
             each: best_words(recogniser, lattices[each]) if each in lattices else [] for each in test.ids
         }
+    unknown = UnknownShare(corpus.lexicon)  # of the last system
+    for each in corpus.test:
+        if each.id in lattices:
+            unknown.add(each.speaker, decoded_path(lattices[each.id], recogniser.search))
     adapted = None
     if config.adapt.method != "none":  # on top of the last system, whose lattices are the first pass
         adapted = AdaptedSystem.of(make_adapter(recogniser, config.adapt), stages, test, lattices)
@@ -64,7 +68,7 @@ def run_recipe(
     references = {each.id: reference_words(corpus.lexicon, each.words or ()) for each in corpus.test}
     results = score_systems(corpus.test, references, hypotheses) | outcome.results | stage_results(stages)
     results["skipped"] |= {reason: len(ids) for reason, ids in corpus.skipped.items()}
-    results["notes"] = [*notes, *results["notes"], *deletion_notes(results["systems"])]
+    results["notes"] = [*notes, *results["notes"], *deletion_notes(results["systems"]), *unknown.notes()]
     if adapted:
         results["adaptation"] = describe_speakers(adapted.transforms)
         results["systems"]["adapted"] |= {"of": name, "oracle": config.adapt.confidence == "ideal"}

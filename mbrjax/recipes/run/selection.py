@@ -12,6 +12,7 @@ from mbrjax.lattice.lattice import Lattice
 from mbrjax.recipes.corpus.held_out import Split, has_seen, split_speakers
 from mbrjax.recipes.models import tuning
 from mbrjax.recipes.models.recogniser import Recogniser
+from mbrjax.recipes.models.rescoring import Rescorer
 from mbrjax.recipes.run.normalise import normalise
 from mbrjax.recipes.run.pipeline import LM_ORDER, Pipeline, Speech, Trained
 from mbrjax.recipes.run.retraining import train_model
@@ -135,11 +136,13 @@ class _TrialSystem:
 
     def choose_iterations(self) -> tuple[int, SearchSettings]:
         """Train while the held-out errors fall, and then decode anew to see that the gain is real."""
+        if not self.decoded:  # no lattice could show a gain
+            return 0, self.trials[0].search
         if self.config.mbr.criterion != "fd":
             self.lattices = make_lattices(self.pipeline, self.ml, self.kept, self.config)
         lattices = [self.lattices] if self.lattices else []
         training = _training(self.pipeline, self.ml, self.kept, lattices, self.config)
-        rescorer = tuning.Rescorer(self.decoded, self.held.features, self.ml.model.gmm)
+        rescorer = Rescorer(self.decoded, self.held.features, self.ml.model.gmm)
         while len(self.trials) <= self.config.tuning.max_iterations and not tuning.should_stop(self.trials):
             state = training.train(len(self.trials))
             self.risk = list(state.risk)
@@ -156,7 +159,7 @@ class _TrialSystem:
         return 0, ml.search
 
     def _try(
-        self, lattices: Archive[Lattice], rescorer: tuning.Rescorer | None = None, gmm: Gmm | None = None
+        self, lattices: Archive[Lattice], rescorer: Rescorer | None = None, gmm: Gmm | None = None
     ) -> tuning.Trial:
         grid = tuning.WeightSearch(
             self.split.scored, self.pipeline.lexicon, self.config.search, self.config.tuning

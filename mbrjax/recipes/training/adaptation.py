@@ -16,17 +16,13 @@ from mbrjax.errors import InputError
 from mbrjax.estimate.cmllr import estimate_cmllr
 from mbrjax.formats.native import Archive, archive_writer, write_archive
 from mbrjax.language.lexicon import Lexicon
-from mbrjax.lattice.confidence import frame_confidences, ideal_confidences
-from mbrjax.lattice.lattice import NO_WORD, Lattice
-from mbrjax.lattice.merge import merge_reference
-from mbrjax.lattice.paths import arc_posteriors, arc_scores, best_path
-from mbrjax.lattice.prune import prune
-from mbrjax.lattice.rescore import rescore
+from mbrjax.lattice.lattice import Lattice
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.corpus.corpus import printed_words
-from mbrjax.recipes.models.decoding import decode_frames
+from mbrjax.recipes.models.decoding import decode_frames, decoded_path
 from mbrjax.recipes.models.lattices import UNALIGNED, UNDECODED
 from mbrjax.recipes.training.mean_adaptation import MeanAdapter, MeansState
+from mbrjax.recipes.training.supervision import Supervisor
 from mbrjax.recipes.work.checkpoint import Checkpoints
 from mbrjax.recipes.work.progress import track
 from mbrjax.recipes.work.stages import Skipped, Stages, fingerprint
@@ -139,11 +135,8 @@ class Adapter:
 
     def words(self, lattices: Mapping[str, Lattice], names: Sequence[str]) -> dict[str, list[str]]:
         """Return each utterance's hypothesis, which is empty if it has no lattice."""
-        paths = ((name, self._best_path(lattices.get(name))) for name in names)
-        return {name: printed_words(self.lexicon, path.words if path else []) for name, path in paths}
-
-    def _best_path(self, lattice: Lattice | None) -> Lattice | None:
-        return lattice and best_path(lattice, 1 / self.search.lm_weight, self.search.word_penalty)
+        paths = {name: decoded_path(lattices[name], self.search).words for name in names if name in lattices}
+        return {name: printed_words(self.lexicon, paths.get(name, [])) for name in names}
 
     def gmm_of(self, transform: SpeakerTransform) -> Gmm:
         """A speaker with no transform at all keeps the first pass's GMM."""
@@ -160,6 +153,10 @@ class Adapter:
     ) -> list[Example]:
         """Return a speaker's untransformed utterances, with references and their confidences."""
         gmm, aligner = self.gmm_of(transform), self.aligner if speech.transcripts else None
+        grammar = self.decoder.grammar if aligner and self.settings.method == "mbrlr" else None
+        supervisor = Supervisor(
+            self.model.hmms, self.settings, self.search, self.acoustic_scale, speech.frame_seconds, grammar
+        )
 
         def example(name: str) -> Example | str:
             features, truth = speech.features[name], None
@@ -168,7 +165,7 @@ class Adapter:
                 truth = aligner.align(gmm, adapted, speech.transcripts[name]) if len(features) else None
                 if truth is None:
                     return UNALIGNED
-            return self._example(name, features, lattices.get(name), truth, speech.frame_seconds) or UNDECODED
+            return supervisor.example(name, features, lattices.get(name), truth) or UNDECODED
 
         made = list(thread_map(example, speech.speakers[speaker]))
         for name, fault in zip(speech.speakers[speaker], made, strict=True):
@@ -176,50 +173,6 @@ class Adapter:
                 logger.warning("%s %s, and is left out of adaptation", name, fault)
                 skipped[fault].append(name)
         return [each for each in made if isinstance(each, Example)]
-
-    def _example(
-        self,
-        name: str,
-        features: np.ndarray,
-        lattice: Lattice | None,
-        truth: Lattice | None,
-        frame_seconds: float,
-    ) -> Example | None:
-        settings = self.settings
-        supervision = None if settings.confidence == "ideal" else truth
-        reference = supervision or self._best_path(lattice)
-        if reference is None:
-            return None
-        if lattice is None:
-            return Example(features, reference, reference, name=name)
-        lattice = self._penalised(lattice)
-        scores = arc_scores(lattice, self.acoustic_scale)
-        confidence = None if supervision else self._confidence(lattice, scores, reference, truth)
-        if settings.method != "mbrlr":
-            return Example(features, reference, reference, confidence=confidence, name=name)
-        lattice = prune(
-            lattice, scores, max_arcs=round(settings.arcs_per_second * frame_seconds * len(features))
-        )
-        if supervision and (scored := rescore(supervision, self.decoder.grammar)):
-            lattice = merge_reference(lattice, self._penalised(scored))
-        return Example(features, lattice, reference, confidence=confidence, name=name)
-
-    def _penalised(self, lattice: Lattice) -> Lattice:
-        """Put the word penalty in the arcs' scores, so that posteriors and risk see what the search saw."""
-        penalty = np.float32(self.search.word_penalty) * (lattice.word != NO_WORD)
-        return replace(lattice, pronunciation=lattice.pronunciation - penalty)
-
-    def _confidence(
-        self, lattice: Lattice, scores: np.ndarray, path: Lattice, truth: Lattice | None
-    ) -> np.ndarray | None:
-        settings, hmms = self.settings, self.model.hmms
-        if truth:
-            return ideal_confidences(path, truth, hmms, settings.level)
-        if settings.confidence == "none":
-            return None
-        posterior = arc_posteriors(lattice, scores)
-        confidence = frame_confidences(lattice, posterior, path, hmms, settings.level, settings.measure)
-        return confidence if settings.confidence == "weight" else 1.0 * (confidence >= settings.threshold)
 
     @cached_property
     def _identity(self) -> str:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from mbrjax.errors import InputError
 from mbrjax.estimate.ebw import UpdateReport
 from mbrjax.estimate.fd import fd_step
 from mbrjax.formats.native import read_value, write_value
-from mbrjax.recipes.training.mbr import MbrTraining
+from mbrjax.recipes.training.mbr import Examples, MbrTraining
 from mbrjax.recipes.work.hosts import ALONE
 from mbrjax.recipes.work.stages import Skipped, Stage, Stages, fingerprint
 from mbrjax.risk.accumulate import MbrStatistics
@@ -45,7 +45,7 @@ class FdTraining(MbrTraining):
         self,
         stages: Stages,
         model: AcousticModel,
-        examples: Callable[[Skipped], Iterable[Example]],
+        examples: Examples,
         settings: MbrSettings,
         fd: FdSettings,
         inputs: object,
@@ -56,7 +56,8 @@ class FdTraining(MbrTraining):
             settings = replace(settings, prior="ml")  # the mmi prior is for the criterion that follows
 
         def count(folder: Path, _: Skipped) -> None:
-            write_value(folder / "states.mbrjax", "states", survey_states(model, examples(defaultdict(list))))
+            states = survey_states(model, examples(defaultdict(list), ALONE))
+            write_value(folder / "states.mbrjax", "states", states)
 
         counted = stages.run("counting states", (inputs, fingerprint(model)), count)
         frames, self._phone = read_value(counted.folder / "states.mbrjax", "states", tuple)
@@ -69,7 +70,7 @@ class FdTraining(MbrTraining):
         self.fd = replace(fd, before=0)
         shared = MbrSettings(**{name: getattr(settings, name) for name in SHARED_SETTINGS})
         super().__init__(
-            stages, model, lambda skipped: references_alone(examples(skipped)), shared, ("fd", inputs)
+            stages, model, lambda *given: references_alone(examples(*given)), shared, ("fd", inputs)
         )
 
     def _place(self, data: str) -> Stage:

@@ -17,9 +17,9 @@ from mbrjax.errors import InputError
 from mbrjax.estimate.ebw import UpdateReport, ebw_step
 from mbrjax.formats.native import read_value, write_value
 from mbrjax.padding import is_finite
-from mbrjax.recipes.training.plans import Plans, sum_statistics
+from mbrjax.recipes.training.plans import Plans
 from mbrjax.recipes.work.checkpoint import Checkpoints
-from mbrjax.recipes.work.hosts import Hosts
+from mbrjax.recipes.work.hosts import ALONE, Hosts
 from mbrjax.recipes.work.stages import Skipped, Stage, Stages, check_skipped, fingerprint
 from mbrjax.risk.accumulate import MbrStatistics
 from mbrjax.risk.batch import Example
@@ -27,12 +27,12 @@ from mbrjax.risk.weighting import weigh_levels
 from mbrjax.settings.mbr import PLAN_SETTINGS, MbrSettings
 from mbrjax.settings.recipe import DataSettings
 
-__all__ = ["ROUNDING", "MbrState", "MbrTraining", "sum_statistics"]
-
 DAMPINGS = (1.0, 2.0, 4.0, 16.0, 64.0)  # factors of D, tried in turn while an update raises the risk
 ROUNDING = 1e-6  # a smaller relative rise is no rise
 TOTALS_DISAGREE = "forward and backward totals disagree"
 WEIGHING_SAMPLE = 500  # utterances on which levels are compared
+
+Examples = Callable[[Skipped, Hosts], Iterable[Example]]  # yields this host's share, and notes what it skips
 
 logger = logging.getLogger(__name__)
 
@@ -55,8 +55,7 @@ class MbrState:
 class MbrTraining:
     """Training on fixed lattices, resumed from whatever `stages` holds of it.
 
-    `examples(skipped)` is called only if no plan is stored. `inputs` must identify what it would yield.
-    `share(skipped, hosts)`, if given, yields this host's share of them without preparing the others'.
+    `examples` is called only if no plan is stored. `inputs` must identify what it would yield.
     """
 
     name = "MBR"
@@ -65,11 +64,9 @@ class MbrTraining:
         self,
         stages: Stages,
         model: AcousticModel,
-        examples: Callable[[Skipped], Iterable[Example]],
+        examples: Examples,
         settings: MbrSettings,
         inputs: object,
-        *,
-        share: Callable[[Skipped, Hosts], Iterable[Example]] | None = None,
         max_skipped: float = DataSettings.max_skipped,
     ) -> None:
         self._max_skipped = max_skipped
@@ -77,12 +74,11 @@ class MbrTraining:
         planned = [getattr(settings, name) for name in PLAN_SETTINGS], settings.error_scale is None
 
         def plan(folder: Path, skipped: Skipped) -> None:
-            sample = _Sample(lambda: examples(defaultdict(list)))
+            sample = _Sample(lambda: examples(defaultdict(list), ALONE))
             weighed = hosts.on_first(lambda: weigh_levels(model, sample, settings), MbrSettings)
             if hosts.is_first:
                 write_value(folder / "weights.mbrjax", "weights", (weighed.error_scale, weighed.word_weight))
-            own = share(skipped, hosts) if share else hosts.share(examples(skipped))
-            Plans.write(folder, hosts, model, own, weighed)
+            Plans.write(folder, hosts, model, examples(skipped, hosts), weighed)
 
         scales = (settings.acoustic_scale, settings.lm_scale) if _is_weighed(settings) else None
         data = fingerprint(inputs, fingerprint(model), planned, scales)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mbrjax.arrays import evenly
 from mbrjax.estimate.topology import SPEECH_STEPS
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.settings.ml import MlSettings
@@ -83,8 +84,8 @@ def plan_iterations(
         ]
 
     def sample(wanted: int, among: Sequence[str]) -> list[str]:
-        count = int(np.ceil(len(among) * min(wanted / sum(frames[name] for name in among), 1.0)))
-        return [among[index * len(among) // count] for index in range(count)]
+        share = min(wanted / sum(frames[name] for name in among), 1.0)
+        return evenly(among, int(np.ceil(len(among) * share)))
 
     monophones = settings.monophone_iterations, MONOPHONE_PASSES
     triphones = settings.triphone_iterations, settings.passes

@@ -4,13 +4,12 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
-from typing import TypeVar
 
 import numpy as np
 from scipy.special import logit
 
 from mbrjax.acoustic.phones import PhoneSet
-from mbrjax.arrays import offsets_of
+from mbrjax.arrays import evenly, offsets_of
 from mbrjax.estimate.score_space import fit_projection, score_vectors
 from mbrjax.estimate.svm import train_machine
 from mbrjax.estimate.topology import SPEECH_STEPS
@@ -36,7 +35,6 @@ from mbrjax.settings.mbr import MbrSettings
 LEAST_EXAMPLES = 2  # of each word, for a variance
 EASY_POSTERIOR = 0.99  # a pair with too many examples drops those that its HMMs are this sure of
 
-Item = TypeVar("Item")
 Token = tuple[Pinched, int]  # an utterance, and a slot of it
 
 logger = logging.getLogger(__name__)
@@ -76,7 +74,7 @@ class WordModels:
         return [each.segment(self.features[each.name], slot, self.settings.margin) for each, slot in tokens]
 
     def _train_word(self, word: int) -> WordHmm:
-        tokens = _spread(self.tokens[word], self.settings.max_examples)
+        tokens = evenly(self.tokens[word], self.settings.max_examples)
         segments = self.cut(tokens)
         if self.settings.is_large:
             ((spelling, _),) = Counter(map(self._spelling, tokens)).most_common(1)
@@ -98,7 +96,7 @@ class WordModels:
                 np.flatnonzero(self.phones.base[marks.phone] == base),
             )
             spans += [(utterance.name, ends[at], ends[at + 1]) for at in found]
-        spans = _spread(spans, self.settings.max_examples)
+        spans = evenly(spans, self.settings.max_examples)
         segments = [self.features[name][start:end].copy() for name, start, end in spans]
         return train_hmm(segments, SPEECH_STEPS, self.settings.gaussians)
 
@@ -137,7 +135,7 @@ def _train_pair(
 ) -> PairClassifier:
     hmms = [models.hmm(word) for word in pair]
     sides = [stretch(side, max(len(hmm.stay) for hmm in hmms)) for side in sides]
-    sample = [_spread(side, settings.max_examples) for side in sides]
+    sample = [evenly(side, settings.max_examples) for side in sides]
     if settings.mllr:
         hmms = [adapt_hmm(hmm, side) for hmm, side in zip(hmms, sample, strict=True)]
     for _ in range(2 * settings.is_large if settings.mmi_iterations is None else settings.mmi_iterations):
@@ -159,13 +157,8 @@ def _hard_examples(hmms: Sequence[WordHmm], segments: Segments, most: int) -> Se
     chunks = (segments[at : at + most] for at in range(0, len(segments), most))
     ratio = np.concatenate([hmms[0].align(chunk)[0] - hmms[1].align(chunk)[0] for chunk in chunks])
     bound = max(logit(EASY_POSTERIOR) / MbrSettings.acoustic_scale, np.sort(ratio)[LEAST_EXAMPLES - 1])
-    return _spread([segments[at] for at in np.flatnonzero(ratio <= bound).tolist()], most)
+    return evenly([segments[at] for at in np.flatnonzero(ratio <= bound).tolist()], most)
 
 
 def _labelled(sides: Sequence[Segments]) -> tuple[Segments, np.ndarray]:
     return [*sides[0], *sides[1]], np.repeat([1.0, -1.0], [*map(len, sides)])
-
-
-def _spread(items: Sequence[Item], most: int) -> list[Item]:
-    count = min(len(items), most)
-    return [items[index * len(items) // count] for index in range(count)]
