@@ -6,18 +6,21 @@ from pathlib import Path
 
 from mbrjax.cli.flags import add_corpus_files
 from mbrjax.cli.output import show
+from mbrjax.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    where = parser.add_mutually_exclusive_group(required=True)
-    where.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="the corpus's folder")
-    where.add_argument("--corpus", type=Path, metavar="DIR", help="the same, as `run` takes it")
+    parser.add_argument("folder", nargs="?", type=Path, metavar="DIR", help="the corpus's folder")
+    parser.add_argument("--corpus", type=Path, metavar="DIR", help="the same, as `run` takes it")
     add_corpus_files(parser)
     parser.add_argument("--json", action="store_true", help="print JSON, with every unknown word")
 
 
 def run(args: argparse.Namespace) -> int:
     """Return 1 if a run would stop, or would have to skip any utterance."""
+    if (args.folder is None) == (args.corpus is None):
+        raise InputError("give one corpus, as DIR or as --corpus DIR")
+
     from mbrjax.recipes.corpus.check import count_unknown
     from mbrjax.recipes.corpus.corpus import inspect_corpus
 

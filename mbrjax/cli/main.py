@@ -73,22 +73,29 @@ def _fail(message: str) -> int:
     return 1
 
 
+def command_parser(name: str) -> argparse.ArgumentParser:
+    parser = _Parser(prog=f"mbrjax {name}", description=COMMANDS[name], allow_abbrev=False)
+    parser.add_argument("--encoding", help="of text files that are not Unicode, such as cp1252")
+    parser.add_argument("--quiet", action="store_true", help="show no progress, only warnings")
+    importlib.import_module(f"mbrjax.cli.{name}").add_arguments(parser)
+    return parser
+
+
 def _dispatch(argv: list[str]) -> int:
-    parser = _Parser(prog="mbrjax", description="Minimum Bayes risk training of speech recognisers.")
-    parser.add_argument("--version", action="version", version=f"mbrjax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    program = _Parser(prog="mbrjax", description="Minimum Bayes risk training of speech recognisers.")
+    program.add_argument("--version", action="version", version=f"mbrjax {__version__}")
+    commands = program.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        if argv[:1] == [name]:
-            module = importlib.import_module(f"mbrjax.cli.{name}")
-            command.add_argument("--encoding", help="of text files that are not Unicode, such as cp1252")
-            command.add_argument("--quiet", action="store_true", help="show no progress, only warnings")
-            module.add_arguments(command)
-    args, unknown = parser.parse_known_args(argv or ["--help"])
+        commands.add_parser(name, help=summary)
+    name = program.parse_args(argv[:1] or ["--help"]).command
+    parser = command_parser(name)
+    args, unknown = parser.parse_known_args(argv[1:])
+    if unknown:  # argparse fills a list of files only from one unbroken run of them
+        args, unknown = parser.parse_known_intermixed_args(argv[1:])
     if unknown:
-        commands.choices[args.command].error(_describe_unknown(unknown[0]))
+        parser.error(_describe_unknown(unknown[0]))
     with process.logging_to_stderr(quiet=args.quiet), fallback_encoding(args.encoding):
-        return module.run(args) or 0
+        return importlib.import_module(f"mbrjax.cli.{name}").run(args) or 0
 
 
 def _describe_unknown(argument: str) -> str:

@@ -13,6 +13,7 @@ from mbrjax.arrays import LOG_ZERO, offsets_of
 from mbrjax.errors import InputError
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.lattice.lattice import NO_WORD
+from mbrjax.limits import MAX_TEE_PHONES
 
 END_UNIT, SILENCE_UNIT = 0, 1  # the utterance's end, and optional silence
 
@@ -108,6 +109,10 @@ def _spellings(lexicon: Lexicon, hmms: HmmSet) -> Iterator[tuple[int, tuple[int,
         except InputError as error:
             raise InputError(f"the lexicon's word {entry.word!r}: {error}") from None
         optional = [place for place, phone in enumerate(phones) if phone in tees]
+        if len(optional) > MAX_TEE_PHONES:
+            raise InputError(
+                f"the lexicon's word {entry.word!r} has over {MAX_TEE_PHONES} phones that can be skipped"
+            )
         for count in range(len(optional) + 1):
             for skipped in itertools.combinations(optional, count):
                 kept = tuple(phone for place, phone in enumerate(phones) if place not in skipped)

@@ -116,3 +116,9 @@ def test_a_neural_model_is_stored_adapted_and_rescores_lattices(run):
 )
 def test_mistakes_get_one_line(run, line, message):
     assert message in run(f"lm {line}", 1) and not Path("lm").exists()
+
+
+def test_files_may_stand_on_either_side_of_a_flag(run):
+    run("lm estimate one two --out together.arpa")
+    run("lm estimate one --out apart.arpa two")
+    assert Path("apart.arpa").read_text() == Path("together.arpa").read_text()

@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.errors import InputError
+from mbrjax.language.lexicon import Lexicon, Pronunciation
 from mbrjax.lattice.paths import arc_scores, best_path
 from mbrjax.search import tokens
 from mbrjax.search.aligner import Aligner
@@ -113,3 +114,9 @@ def test_bad_log_likelihoods_are_refused():
     scores[4, 2] = np.nan
     with pytest.raises(InputError, match="NaN"):
         decoder.decode(scores)
+
+
+def test_a_word_of_many_tee_phones_is_refused_before_it_is_spelt_out():
+    lexicon = Lexicon((Pronunciation("SPACED", ("a", *["sp"] * 40)),))
+    with pytest.raises(InputError, match="'SPACED' has over 8 phones"):
+        Aligner(toy.toy_hmms(np.random.default_rng(0)), lexicon)
