@@ -11,7 +11,8 @@ MAX_LATTICE_TIME_FRAMES = 100_000_000  # a node's time, which may count from the
 MAX_ALIGNED_FRAMES = 50_000_000  # summed over the arcs of one lattice
 MAX_NETWORK_WORK = 20_000_000  # links followed; some weighted networks have no finite deterministic form
 
-MAX_GUNZIPPED_BYTES = 4 << 30
+MAX_FILE_BYTES = 2 << 30  # of what is read whole, once gunzipped, and of a pipe
+MAX_LARGE_FILE_BYTES = 16 << 30  # an ARPA file, or a gzipped Kaldi archive; a plain archive has no limit
 MAX_GZIP_RATIO = 200  # real files reach about 20, and deflate's limit is 1,000
 ALWAYS_GUNZIPPED_BYTES = 64 << 20  # whatever the ratio
 
@@ -21,4 +22,3 @@ MAX_TEE_PHONES = 8  # in one pronunciation; each doubles its spellings
 MAX_PHONE_ID = 1 << 20
 MAX_NESTED_ALTERNATIVES = 20
 MAX_PARENT_TRANSFORMS = 16
-MAX_WILDCARDS = 4  # in one pattern; the time to match grows as a power of it

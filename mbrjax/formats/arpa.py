@@ -14,7 +14,7 @@ from mbrjax.formats.files import PathLike, atomic_write
 from mbrjax.formats.text import read_text
 from mbrjax.language.ngram import NgramModel, Ngrams, from_trie, to_trie
 from mbrjax.language.spelling import END_NAMES, START_NAMES, find_name
-from mbrjax.limits import MAX_NGRAM_ORDER
+from mbrjax.limits import MAX_LARGE_FILE_BYTES, MAX_NGRAM_ORDER
 
 logger = logging.getLogger(__name__)
 
@@ -26,9 +26,9 @@ _HEADING = re.compile(r"\\(data\\|end\\|(\d{1,9})-grams:)[^\S\n]*$", re.MULTILIN
 _DECLARED = re.compile(r"ngram\s+(\d{1,9})\s*=\s*(\d{1,18})", re.IGNORECASE)
 
 
-def read_arpa(path: PathLike, encoding: str | None = None) -> NgramModel:
+def read_arpa(path: PathLike) -> NgramModel:
     """Read a model of any order. Its sentence marks become `<s>` and `</s>`, whatever the file calls them."""
-    text = read_text(path, encoding)
+    text = read_text(path, MAX_LARGE_FILE_BYTES)
     if text.startswith("qARPA"):
         raise InputError(f"{path}: IRSTLM's quantised qARPA is not supported; give the unquantised model")
     header, sections = _find_sections(text, path)

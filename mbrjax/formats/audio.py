@@ -1,8 +1,10 @@
 """Recordings: whatever libsndfile reads, which includes WAV, FLAC, Ogg Opus and NIST SPHERE."""
 
 import io
+import os
 import re
 import subprocess
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +17,7 @@ import soundfile
 from jaxtyping import Float
 
 from mbrjax.errors import InputError
+from mbrjax.formats.content import HEAD_BYTES, drain
 from mbrjax.limits import MAX_UTTERANCE_SAMPLES, MAX_UTTERANCE_SECONDS
 
 FULL_SCALE = 32768  # Kaldi and HTK both work on the scale of 16-bit integers
@@ -45,6 +48,12 @@ class _Sound(soundfile.SoundFile):
     def seekable(self) -> bool:
         """Stop soundfile from seeking after each read, which fails at the end of a streamed FLAC."""
         return False
+
+    def skip_to(self, frame: int) -> int:
+        if super().seekable():
+            return self.seek(frame)
+        # Telephone codecs such as GSM 06.10 can only be read from the start.
+        return sum(len(self.read(min(_BLOCK_SAMPLES, frame - at))) for at in range(0, frame, _BLOCK_SAMPLES))
 
 
 def audio_info(source: AudioSource | Path | str) -> tuple[int, float]:
@@ -77,7 +86,7 @@ def _as_source(source: AudioSource | Path | str) -> AudioSource:
 
 
 @contextmanager
-def _open(source: AudioSource) -> Iterator[soundfile.SoundFile]:
+def _open(source: AudioSource) -> Iterator[_Sound]:
     try:
         stream: BinaryIO = (
             Path(source.path).open("rb", buffering=0)  # noqa: SIM115
@@ -95,8 +104,8 @@ def _open(source: AudioSource) -> Iterator[soundfile.SoundFile]:
                 )
             if _UNREAD_FORMATS.match(header):
                 raise InputError(f"{source}: this format is not read; convert it with `ffmpeg -i IN OUT.wav`")
-            handle = stream.fileno() if source.command is None else stream
-            with _Sound(handle, closefd=False) as sound:
+            # libsndfile 1.2.0 closes a file that it cannot read, even if told not to. So it gets its own.
+            with _Sound(os.dup(stream.fileno()) if source.command is None else stream) as sound:
                 _check_header(sound, header, source)
                 yield sound
     except OSError as error:
@@ -109,14 +118,21 @@ def _open(source: AudioSource) -> Iterator[soundfile.SoundFile]:
 def _output_of(command: str, path: Path) -> bytes:
     """Run a command, in `path` if that is a folder."""
     folder = path if path.is_dir() else None
-    done = subprocess.run(command, shell=True, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True)
-    if done.returncode:
-        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise InputError(f"the command {command!r} failed with status {done.returncode}: {said!r}")
-    return done.stdout
+    with tempfile.TemporaryFile() as errors:
+        # Leaving the block closes the pipe, which stops a command that would go on writing.
+        with subprocess.Popen(
+            command, shell=True, cwd=folder, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=errors
+        ) as process:
+            assert process.stdout is not None
+            output = drain(process.stdout, f"the command {command!r}")
+        if process.returncode:
+            errors.seek(max(errors.tell() - HEAD_BYTES, 0))
+            said = errors.read().decode(errors="replace").strip().rpartition("\n")[2]
+            raise InputError(f"the command {command!r} failed with status {process.returncode}: {said!r}")
+    return output
 
 
-def _check_header(sound: soundfile.SoundFile, header: bytes, source: AudioSource) -> None:
+def _check_header(sound: _Sound, header: bytes, source: AudioSource) -> None:
     if sound.samplerate not in _RATES:
         raise InputError(f"{source}: a sample rate of {sound.samplerate} Hz is outside 1 to 768 kHz")
     if source.channel is not None and not 0 <= source.channel < sound.channels:
@@ -125,7 +141,7 @@ def _check_header(sound: soundfile.SoundFile, header: bytes, source: AudioSource
         )
     # libsndfile reads what there is of a truncated file, and at most notes the fact in its log.
     log = sound.extra_info
-    sizes = re.search(r"^ *(?:data|SSND) : (\d+) \(should be (\d+)\)", log, re.MULTILINE)
+    sizes = re.search(r"^ *(?:data|SSND|riff|Data Size) +: (\d+) \(should be (\d+)\)", log, re.MULTILINE)
     count = re.search(rb"\nsample_count -i (\d+)", header) if sound.format == "NIST" else None
     if (
         (sizes and int(sizes[2]) < int(sizes[1]) < _UNKNOWN_BYTES and source.command is None)
@@ -137,7 +153,7 @@ def _check_header(sound: soundfile.SoundFile, header: bytes, source: AudioSource
         raise InputError(f"{source}: the audio is empty, or its header was never completed")
 
 
-def _extent(sound: soundfile.SoundFile, source: AudioSource) -> tuple[int, int]:
+def _extent(sound: _Sound, source: AudioSource) -> tuple[int, int]:
     """Return the first sample of the segment, and the one after its last."""
     rate, seconds = sound.samplerate, sound.frames / sound.samplerate
     if source.end is None and source.start == 0:
@@ -156,7 +172,7 @@ def check_length(source: AudioSource, rate: int, seconds: float) -> None:
         raise InputError(f"{source}: the audio is too long; cut it into segments of at most {most} s")
 
 
-def _read_utterance(sound: soundfile.SoundFile, source: AudioSource) -> Float[np.ndarray, " samples"]:
+def _read_utterance(sound: _Sound, source: AudioSource) -> Float[np.ndarray, " samples"]:
     (first, last), rate = _extent(sound, source), sound.samplerate
     if last != _UNKNOWN_FRAMES:
         check_length(source, rate, (last - first) / rate)
@@ -167,9 +183,9 @@ def _read_utterance(sound: soundfile.SoundFile, source: AudioSource) -> Float[np
     return np.concatenate(blocks)
 
 
-def _blocks(sound: soundfile.SoundFile, source: AudioSource) -> Iterator[Float[np.ndarray, " samples"]]:
+def _blocks(sound: _Sound, source: AudioSource) -> Iterator[Float[np.ndarray, " samples"]]:
     first, last = _extent(sound, source)
-    position = sound.seek(first) if first else 0
+    position = sound.skip_to(first) if first else 0
     while position < last:
         block = sound.read(min(last - position, _BLOCK_SAMPLES // sound.channels), "float32", always_2d=True)
         if len(block) == 0:
@@ -177,5 +193,7 @@ def _blocks(sound: soundfile.SoundFile, source: AudioSource) -> Iterator[Float[n
                 break
             raise InputError(f"{source}: the file is truncated after {position / sound.samplerate:.2f} s")
         mix = source.channel is None and sound.channels > 1
-        yield block.mean(axis=1) if mix else block[:, source.channel or 0]
+        with np.errstate(all="ignore"):  # `read_audio` refuses what is not finite
+            mono = block.mean(axis=1) if mix else block[:, source.channel or 0]
+        yield mono
         position += len(block)

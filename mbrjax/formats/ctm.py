@@ -10,11 +10,11 @@ from mbrjax.scoring.transcripts import Timed, TimedAlternatives, TimedWord
 BEGIN, NEXT, END = "<ALT_BEGIN>", "<ALT>", "<ALT_END>"
 
 
-def read_ctm(path: PathLike, encoding: str | None = None) -> list[Timed]:
+def read_ctm(path: PathLike) -> list[Timed]:
     """Return the words in the file's order. Fields after the confidence (a type, a speaker) are not kept."""
     timed: list[Timed] = []
     runs: list[list[TimedWord]] = []  # of the alternatives that are open
-    for where, line in read_records(path, encoding):
+    for where, line in read_records(path):
         fields = line.split()
         if len(fields) < 5:
             raise InputError(f"{where}: expected a recording, a channel, a start, a duration and a word")

@@ -1,15 +1,14 @@
 """What a file holds, and whose format it is in, found from its content."""
 
 import codecs
-import gzip
 import os
 import re
-import zlib
 from pathlib import Path
 from typing import NamedTuple
 
 from mbrjax.errors import InputError
-from mbrjax.formats.files import GZIP_MAGIC, PathLike, file_errors, read_bytes
+from mbrjax.formats.content import HEAD_BYTES, read_head
+from mbrjax.formats.files import PathLike
 from mbrjax.formats.htk.features import looks_like_features
 from mbrjax.formats.htk.mmf_reader import looks_like_mmf
 from mbrjax.formats.htk.slf import looks_like_slf
@@ -17,11 +16,10 @@ from mbrjax.formats.kaldi.lattices import FST_MAGIC
 from mbrjax.formats.kaldi.stream import Source
 from mbrjax.formats.kaldi.tables import script_places, split_specifier, table_files
 from mbrjax.formats.native import archive_kind
-from mbrjax.formats.text import read_text
+from mbrjax.formats.text import read_text_head
 from mbrjax.formats.transcripts import transcript_kind
 
 OURS, KALDI, HTK = "mbrjax", "kaldi", "htk"
-HEAD_BYTES = 1 << 16
 VOTING_LINES = 200
 
 
@@ -69,15 +67,13 @@ def detect(name: PathLike) -> FileKind:
     path, is_script = (Path(name), False) if Path(name).exists() else table_files(name)[0]
     if path.is_dir():
         return _folder_kind(path)
-    with file_errors(path):
-        if kind := archive_kind(path):
-            return FileKind(_OUR_KINDS.get(kind, kind), OURS)
-        head, size = _head(path)
-    if not size:
+    if path.is_file() and (kind := archive_kind(path)):
+        return FileKind(_OUR_KINDS.get(kind, kind), OURS)
+    if not (head := read_head(path)):
         raise InputError(f"{path}: the file is empty")
     found = None if is_script and split_specifier(name)[0] else _marked_kind(head, path)
     if found is None and not _is_text(head):
-        if looks_like_features(head, size):
+        if looks_like_features(path):
             is_waveform = head[8:12] == b"\0\2\0\0"
             return FileKind("audio" if is_waveform else "features", HTK)
         raise InputError(f"{path}: this binary file is of no kind that mbrjax knows")
@@ -102,22 +98,6 @@ def _folder_kind(folder: Path) -> FileKind:
     inside = next((folder / name for name in ("mbr", "ml") if (folder / name).is_dir()), None)
     hint = f"did you mean {inside}?" if inside else "name a file in it"
     raise InputError(f"{folder}: this folder holds no {' or '.join(marks)}; {hint}")
-
-
-def _head(path: Path) -> tuple[bytes, int]:
-    """Return the first bytes and the size. A gzipped file's own record of its size is taken on trust."""
-    with path.open("rb") as file:
-        head = file.read(HEAD_BYTES)
-        if not head.startswith(GZIP_MAGIC):
-            return head, path.stat().st_size
-        file.seek(-min(4, len(head)), 2)
-        size = int.from_bytes(file.read(), "little")
-    try:
-        with gzip.open(path) as unzipped:
-            head = unzipped.read(HEAD_BYTES)
-    except (OSError, EOFError, zlib.error):
-        head = read_bytes(path)  # which says what is wrong
-    return head, max(size, len(head))
 
 
 def _is_text(head: bytes) -> bool:
@@ -157,7 +137,7 @@ def _entry_kind(head: bytes) -> FileKind | None:
 
 
 def _text_kind(path: Path) -> FileKind:
-    text = read_text(path)[: 16 * HEAD_BYTES]
+    text = read_text_head(path, 16 * HEAD_BYTES)
     if found := _marked_kind(text.encode(), path):  # it may have been hidden by its encoding
         return found
     if looks_like_slf(text):

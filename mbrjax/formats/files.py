@@ -1,4 +1,4 @@
-"""Reading whole files and replacing them safely. The system's errors become `InputError` here."""
+"""Finding and naming files, and replacing them safely. The system's errors become `InputError` here."""
 
 import gzip
 import hashlib
@@ -7,20 +7,16 @@ import os
 import re
 import secrets
 import shutil
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from mbrjax.errors import InputError
-from mbrjax.limits import ALWAYS_GUNZIPPED_BYTES, MAX_GUNZIPPED_BYTES, MAX_GZIP_RATIO
 
 PathLike = str | os.PathLike[str]
 
-GZIP_MAGIC = b"\x1f\x8b\x08"
 _MAX_NAME_BYTES = 200
-_CHUNK_BYTES = 1 << 22
 _SIBLING = re.compile(r"\.(.+)\.[0-9a-f]{8}\.(partial|previous)")
 _UNSAFE_IN_NAME = re.compile(  # with the first letter of a name that Windows keeps for a device
     r'^[.-]|[\x00-\x1f\x7f-\x9f/\\:*?"<>|%]|^(?=(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|\Z)).', re.IGNORECASE
@@ -34,29 +30,6 @@ def file_errors(path: PathLike, action: str = "read") -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(f"{path}: cannot {action} it: {error.strerror or error}") from error
-
-
-def read_bytes(path: PathLike) -> bytes:
-    """Return a file's content, decompressed if it is gzipped, whatever its name."""
-    with file_errors(path):
-        data = Path(path).read_bytes()
-    return _gunzip(data, path) if data.startswith(GZIP_MAGIC) else data
-
-
-def _gunzip(data: bytes, path: PathLike) -> bytes:
-    limit = min(MAX_GUNZIPPED_BYTES, max(ALWAYS_GUNZIPPED_BYTES, MAX_GZIP_RATIO * len(data)))
-    content = io.BytesIO()
-    try:
-        with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
-            while chunk := stream.read(_CHUNK_BYTES):
-                if content.tell() + len(chunk) > limit:
-                    raise InputError(
-                        f"{path}: expands to more than {limit >> 20} MB; gunzip or split it first"
-                    )
-                content.write(chunk)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: the gzip data is truncated or damaged ({error})") from error
-    return content.getvalue()
 
 
 def first_file(paths: Iterable[Path]) -> Path | None:

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from mbrjax.errors import InputError
-from mbrjax.formats.files import PathLike, file_errors, read_bytes
+from mbrjax.formats.content import read_head
+from mbrjax.formats.files import PathLike, first_file
 from mbrjax.formats.htk.slf import looks_like_slf, read_slf
 from mbrjax.formats.htk.strings import utterance_ids
 from mbrjax.formats.kaldi.alignment import word_lattice
@@ -22,7 +23,6 @@ from mbrjax.lattice.lattice import NO_WORD, Lattice
 logger = logging.getLogger(__name__)
 
 KALDI_ACOUSTIC_SCALE = 0.1
-HEAD_BYTES = 1 << 16
 
 Converter = Callable[[KaldiLattice], Lattice]
 
@@ -65,9 +65,7 @@ def read_lattices(
 def _read_file(
     path: Path, is_script: bool, symbols: Mapping[int, str] | None, period: float, convert: Converter
 ) -> Iterator[SpeltLattice]:
-    with file_errors(path):
-        is_ours = archive_kind(path) is not None
-    if is_ours:
+    if first_file([path]) and archive_kind(path):
         if symbols is None:
             raise InputError(f"{path}: its words are numbers; give the folder of its model with --model")
         for name, lattice in Archive(path, "lattices", Lattice).items():
@@ -93,7 +91,7 @@ def _read_file(
 
 
 def _is_slf(path: Path) -> bool:
-    head = read_bytes(path)[:HEAD_BYTES].replace(b"\0", b"")  # for any Unicode encoding
+    head = read_head(path).replace(b"\0", b"")  # for any Unicode encoding
     return looks_like_slf(head.decode("ascii", errors="ignore"))
 
 

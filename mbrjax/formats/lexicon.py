@@ -32,9 +32,9 @@ _QUOTED = re.compile(r'^".+"$|\\(\W|[0-3][0-7][0-7])')  # not single quotes: CMU
 _OCTAL = re.compile(r"\\[0-3][0-7][0-7]")
 
 
-def read_lexicon(path: PathLike, encoding: str | None = None) -> Lexicon:
+def read_lexicon(path: PathLike) -> Lexicon:
     """Return every entry as the file has it: stress is kept, and no silence or unknown word is added."""
-    lines = [(number, line) for number, line in read_lines(path, encoding) if not line.startswith(";;;")]
+    lines = [(number, line) for number, line in read_lines(path) if not line.startswith(";;;")]
     rows = _without_comments(_split(lines, path))
     if not rows:
         raise InputError(f"{path}: the lexicon is empty")
@@ -163,7 +163,7 @@ def write_lexicon(
             if spelling == "htk" and entry.word in lexicon.outputs:
                 fields.append(f"[{_escape(lexicon.outputs[entry.word], spelling)}]")
             if spelling != "sphinx" and is_weighted:
-                fields.append(repr(math.exp(entry.log_prob)))
+                fields.append(repr(math.exp(min(entry.log_prob, 0))))
             file.write("\t".join([*fields, " ".join(entry.phones)]) + "\n")
 
 

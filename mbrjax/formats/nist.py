@@ -17,9 +17,9 @@ _INNER_TOKEN = re.compile(r"[{/}]|(?:\\\S|[^\s{/}])+")  # only between braces do
 _BEFORE_TAGS = re.compile(r"(?:\\.|.)(?:\\.|[^;])*")
 
 
-def read_records(path: PathLike, encoding: str | None = None) -> Iterator[tuple[str, str]]:
+def read_records(path: PathLike) -> Iterator[tuple[str, str]]:
     """Yield the place and the text of each line that is not a comment."""
-    for number, line in read_lines(path, encoding):
+    for number, line in read_lines(path):
         if not line.startswith(COMMENT):
             yield f"{path}, line {number}", line
 

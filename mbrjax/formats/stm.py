@@ -8,9 +8,9 @@ from mbrjax.formats.nist import parse_number, parse_words, read_records, spell_n
 from mbrjax.scoring.transcripts import Segment
 
 
-def read_stm(path: PathLike, encoding: str | None = None) -> list[Segment]:
+def read_stm(path: PathLike) -> list[Segment]:
     segments = []
-    for where, line in read_records(path, encoding):
+    for where, line in read_records(path):
         fields = line.split()
         if len(fields) < 5:
             raise InputError(f"{where}: expected a recording, a channel, a speaker, a start and an end")

@@ -7,7 +7,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from mbrjax.errors import InputError
-from mbrjax.formats.files import PathLike, atomic_write, read_bytes
+from mbrjax.formats.content import HEAD_BYTES, read_bytes, read_head
+from mbrjax.formats.files import PathLike, atomic_write
+from mbrjax.limits import MAX_FILE_BYTES
 
 _BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,12 +51,11 @@ def _unicode_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def decode_text(data: bytes, source: PathLike, encoding: str | None = None) -> str:
-    """Return NFC text whose lines end in a line feed. `encoding` is for data that is not valid Unicode."""
-    legacy = _checked(encoding) if encoding else _fallback.get()
-    for candidate in filter(None, (_unicode_encoding(data), legacy)):
+def decode_text(data: bytes, source: PathLike, *, is_whole: bool = True) -> str:
+    """Return NFC text whose lines end in a line feed. Data that is not whole may end inside a character."""
+    for candidate in filter(None, (_unicode_encoding(data), _fallback.get())):
         try:
-            text = data.decode(candidate)
+            text = codecs.getincrementaldecoder(candidate)().decode(data, is_whole)
             break
         except UnicodeDecodeError as error:
             before = data[: error.start].decode(candidate, errors="replace")
@@ -70,24 +71,28 @@ def decode_text(data: bytes, source: PathLike, encoding: str | None = None) -> s
     return unicodedata.normalize("NFC", text)
 
 
-def read_text(path: PathLike, encoding: str | None = None) -> str:
+def read_text_head(path: PathLike, size: int = HEAD_BYTES) -> str:
+    head = read_head(path, size)
+    return decode_text(head, path, is_whole=len(head) < size)
+
+
+def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
     """Return the text of a plain or gzipped file."""
-    return decode_text(read_bytes(path), path, encoding)
+    read_text_head(path)  # so that a large binary file is refused unread
+    return decode_text(read_bytes(path, limit), path)
 
 
-def read_lines(path: PathLike, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+def read_lines(path: PathLike) -> Iterator[tuple[int, str]]:
     """Yield each line that is not blank, stripped, after its number."""
-    for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
+    for number, line in enumerate(read_text(path).split("\n"), 1):
         if stripped := line.strip():
             yield number, stripped
 
 
-def read_table(
-    path: PathLike, encoding: str | None = None, *, problems: list[str] | None = None
-) -> dict[str, str]:
+def read_table(path: PathLike, *, problems: list[str] | None = None) -> dict[str, str]:
     """Map each line's first field to the rest. A repeated id is refused, or else added to `problems`."""
     table: dict[str, str] = {}
-    for number, line in read_lines(path, encoding):
+    for number, line in read_lines(path):
         key, *rest = line.split(maxsplit=1)
         if key in table:
             problem = f"{path}, line {number}: the id {key!r} is there twice"

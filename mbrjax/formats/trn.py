@@ -11,9 +11,9 @@ from mbrjax.scoring.transcripts import Words
 ENDING = re.compile(r"\(\s*([^\s()]+)(?:\s[^()]*)?\)$")  # Sphinx's decoders put a score after the id
 
 
-def read_trn(path: PathLike, encoding: str | None = None) -> dict[str, Words]:
+def read_trn(path: PathLike) -> dict[str, Words]:
     transcripts: dict[str, Words] = {}
-    for where, line in read_records(path, encoding):
+    for where, line in read_records(path):
         ending = ENDING.search(line)
         if not ending:
             raise InputError(f"{where}: the line does not end with an utterance's id in parentheses")

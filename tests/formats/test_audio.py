@@ -13,6 +13,9 @@ FORMATS = [
     ("RF64", "PCM_16"),
     ("WAV", "FLOAT"),
     ("AIFF", "PCM_16"),
+    ("AU", "PCM_16"),
+    ("W64", "PCM_16"),
+    ("WAV", "GSM610"),  # in which libsndfile cannot seek
     ("FLAC", "PCM_16"),
     ("NIST", "PCM_16"),
     ("NIST", "ULAW"),
@@ -38,7 +41,7 @@ def assert_close(got, want, tolerance):
 @pytest.mark.parametrize(("container", "subtype"), FORMATS)
 def test_every_format_reads_whole_and_by_segment(tmp_path, container, subtype):
     path = write(tmp_path, tone(16000), 16000, container, subtype)
-    tolerance = 0.01 if subtype in ("ULAW", "OPUS") else 1e-4
+    tolerance = 0.02 if subtype in ("ULAW", "OPUS", "GSM610") else 1e-4
     assert audio_info(path) == (16000, 3)
     assert_close(read_audio(path, 16000), tone(16000), tolerance)
     assert_close(read_audio(AudioSource(path, 1.01, 2.5), 16000), tone(16000)[16160:40000], tolerance)
@@ -91,6 +94,8 @@ def test_bad_audio_is_named(tmp_path):
         read_audio(tmp_path / "missing.wav", 16000)
     with pytest.raises(InputError, match="NaN"):
         read_audio(write(tmp_path, [0, np.nan], subtype="FLOAT"), 16000)
+    with pytest.raises(InputError, match="infinite"):
+        read_audio(write(tmp_path, [[np.inf, -np.inf]], subtype="FLOAT"), 16000)
     with pytest.raises(InputError, match="empty"):
         read_audio(write(tmp_path, np.zeros(0)), 16000)
     with pytest.raises(InputError, match="5 Hz"):

@@ -4,8 +4,7 @@ import unicodedata
 import pytest
 
 from mbrjax.errors import InputError
-from mbrjax.formats import files
-from mbrjax.formats.files import atomic_directory, atomic_write, read_bytes
+from mbrjax.formats.files import atomic_directory, atomic_write
 from mbrjax.formats.text import fallback_encoding, read_table, read_text
 
 TEXT = "a café noir\nb 你好\nc\n"
@@ -32,8 +31,8 @@ def test_a_code_page_is_never_guessed_and_leaves_unicode_files_alone(tmp_path):
         assert read_text(tmp_path / "old") == read_text(tmp_path / "new") == "a\ncafé"
     with pytest.raises(InputError, match=r"old, line 2: .*--encoding"):
         read_text(tmp_path / "old")
-    with pytest.raises(InputError, match="not a known encoding"):
-        read_text(tmp_path / "old", "klingon")
+    with pytest.raises(InputError, match="not a known encoding"), fallback_encoding("klingon"):
+        read_text(tmp_path / "old")
 
 
 @pytest.mark.parametrize(
@@ -48,15 +47,6 @@ def test_bad_files_are_refused(tmp_path, data, message):
     (tmp_path / "text").write_bytes(data)
     with pytest.raises(InputError, match=message):
         read_table(tmp_path / "text")
-
-
-def test_gunzipping_is_bounded(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "MAX_GUNZIPPED_BYTES", 1 << 20)
-    (tmp_path / "zeros").write_bytes(gzip.compress(bytes(2 << 20)))
-    with pytest.raises(InputError, match="more than 1 MB"):
-        read_bytes(tmp_path / "zeros")
-    with pytest.raises(InputError, match="absent: cannot read it"):
-        read_bytes(tmp_path / "absent")
 
 
 @pytest.mark.parametrize("name", ["a.txt", "a.txt.gz"])

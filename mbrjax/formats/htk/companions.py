@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from mbrjax.errors import InputError
 from mbrjax.formats.feature_config import read_feature_config
@@ -23,6 +24,15 @@ logger = logging.getLogger(__name__)
 MODEL_LISTS = ("tiedlist", "hmmlist", "*.mlist")
 DICTIONARIES = ("dict", "dictionary", "lexicon.txt", "*.dict", "*.dct", "*.dic")
 CONFIGS = ("config", "wav_config", "hcopy.conf")
+
+
+class Variable(NamedTuple):
+    value: str
+    file: Path
+
+    @property
+    def is_true(self) -> bool:
+        return self.value in ("T", "TRUE")
 
 
 def _near(model: Path, patterns: Sequence[str]) -> Iterator[Path]:
@@ -82,14 +92,14 @@ def _configs(path: Path, files: SystemFiles) -> list[Path]:
     return [files.feature_config] if files.feature_config else list(_near(path, CONFIGS))
 
 
-def config_values(path: Path, files: SystemFiles) -> dict[str, str]:
+def config_values(path: Path, files: SystemFiles) -> dict[str, Variable]:
     """Return the variables of the `config` beside the model, and over them those of the one given."""
     values = {}
     for file in [*reversed(list(_near(path, ["config"]))), *filter(None, [files.feature_config])]:
         lines = re.findall(
             r"^[ \t]*(?:\w+[ \t]*:[ \t]*)?(\w+)[ \t]*=[ \t]*([^\s#]+)", read_text(file), re.MULTILINE
         )
-        values.update({name.upper(): value.upper() for name, value in lines})
+        values.update({name.upper(): Variable(value.upper(), file) for name, value in lines})
     return values
 
 

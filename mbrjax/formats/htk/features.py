@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from mbrjax.errors import InputError
-from mbrjax.formats.files import atomic_write, read_bytes
+from mbrjax.formats.content import content_size, read_bytes, read_head
+from mbrjax.formats.files import atomic_write
 from mbrjax.formats.htk.kinds import Kind, convert_kind
 from mbrjax.formats.htk.mlf import TICKS_PER_SECOND
 from mbrjax.formats.htk.scripts import listed_files
@@ -48,31 +49,33 @@ def _sphinx_byte_order(head: bytes, size: int) -> str | None:
     return next((order for order in orders if 4 + 4 * struct.unpack_from(order + "i", head)[0] == size), None)
 
 
-def looks_like_features(head: bytes, size: int) -> bool:
+def looks_like_features(path: Path) -> bool:
     """Tell from its first bytes and its size whether a file is HTK's or Sphinx's features."""
+    head, size = read_head(path, _HEADER_BYTES), content_size(path)
     return bool(_byte_order(head, size) or _sphinx_byte_order(head, size))
 
 
 def read_features(path: Path) -> Features:
     """Read HTK's parameters, in either byte order, or Sphinx's, which are also named .mfc."""
-    data = read_bytes(path)
-    if (order := _sphinx_byte_order(data, len(data))) is not None:
-        values = np.frombuffer(data, order + "f4", offset=4)
+    head, size = read_head(path, _HEADER_BYTES), content_size(path)
+    if (order := _sphinx_byte_order(head, size)) is not None:
+        values = np.frombuffer(read_bytes(path), order + "f4", offset=4)
         if values.size % _SPHINX_DIM:
             raise InputError(f"{path}: Sphinx features must have {_SPHINX_DIM} coefficients a frame")
         return Features(values.reshape(-1, _SPHINX_DIM).astype(np.float32))
-    if (order := _byte_order(data, len(data))) is None:
+    if (order := _byte_order(head, size)) is None:
         raise InputError(f"{path}: not an HTK parameter file")
-    frames, period, frame_bytes, code = struct.unpack_from(order + _HEADER, data)
+    frames, period, frame_bytes, code = struct.unpack_from(order + _HEADER, head)
     kind = Kind.from_code(code)
     assert kind is not None
     if kind.base in ("WAVEFORM", "DISCRETE", "IREFC") or "V" in kind:
         raise InputError(f"{path}: HTK files of kind {kind} are not supported as features")
     end = _HEADER_BYTES + frames * frame_bytes
     expected = end + 2 * ("K" in kind)
-    if len(data) != expected or (frames < _SCALE_ROWS if "C" in kind else frame_bytes % 4):
-        state = "truncated" if len(data) < expected else "damaged"
-        raise InputError(f"{path}: {state}: its header promises {expected} bytes, and it has {len(data)}")
+    if size != expected or (frames < _SCALE_ROWS if "C" in kind else frame_bytes % 4):
+        state = "truncated" if size < expected else "damaged"
+        raise InputError(f"{path}: {state}: its header promises {expected} bytes, and it has {size}")
+    data = read_bytes(path)
     body = data[_HEADER_BYTES:end]
     if "K" in kind and order == ">" and _checksum(body) != int.from_bytes(data[end:], "big"):
         raise InputError(f"{path}: damaged: its checksum is wrong")
@@ -118,18 +121,11 @@ class Segment:
         return replace(features, values=features.values[first : last + 1])
 
 
-def _is_feature_file(path: Path) -> bool:
-    if path.suffix == ".gz":
-        return looks_like_features(data := read_bytes(path), len(data))
-    with path.open("rb") as file:
-        return looks_like_features(file.read(_HEADER_BYTES), path.stat().st_size)
-
-
 def find_features(path: Path) -> dict[str, Segment]:
     """List the utterances of one parameter file, a folder of them, or a script file."""
     if path.is_dir():
-        files = [file for file in sorted(path.rglob("*")) if file.is_file() and _is_feature_file(file)]
-    elif path.is_file() and _is_feature_file(path):
+        files = [file for file in sorted(path.rglob("*")) if file.is_file() and looks_like_features(file)]
+    elif looks_like_features(path):
         files = [path]
     else:
         entries = listed_files(path)
@@ -167,7 +163,11 @@ class FeatureTable(Mapping[str, np.ndarray]):
             raise UnusableUtterance("unreadable features", str(error)) from None
         if features.kind is None:
             raise InputError(f"{path}: these are Sphinx's features, and the model needs HTK's {self.kind}")
-        values = convert_kind(features.values, features.kind, self.kind, self.windows, where=path)
+        if abs(features.period / self.period - 1) > 0.01:
+            periods = f"{1000 * features.period:g} ms, and in the first file {1000 * self.period:g}"
+            raise UnusableUtterance("another frame rate", f"{path}: a frame is {periods}")
+        with np.errstate(all="ignore"):  # values that are not finite are reported where they are used
+            values = convert_kind(features.values, features.kind, self.kind, self.windows, where=path)
         if values.shape[1] != self.dim:
             raise InputError(
                 f"{path}: has dimension {values.shape[1]} as {self.kind}; the model has {self.dim}"

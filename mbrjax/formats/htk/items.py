@@ -9,7 +9,7 @@ from jaxtyping import Int
 from mbrjax.errors import InputError
 from mbrjax.formats.htk.macros import State
 from mbrjax.formats.htk.model import HtkModel
-from mbrjax.formats.htk.strings import quote, unquote
+from mbrjax.formats.htk.strings import quote, unquote, wildcards
 
 QUOTED = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*\'"""
 _NAME = rf"""(?:{QUOTED}|(?:\\.|[^\s.,)}}\\"'(])(?:\\.|[^\s.,)}}\\])*+)"""
@@ -46,7 +46,7 @@ class Items:
     def _states(self, pattern: str, steps: list[range], where: str) -> Iterator[State]:
         hmms = self._names.models.hmms
         if "*" in pattern or "?" in pattern:
-            wildcard = re.compile(re.sub(r"(\\\*)+", ".*", re.escape(pattern)).replace(r"\?", "."))
+            wildcard = wildcards([pattern])
             matches = [hmm for name, hmm in hmms.items() if wildcard.fullmatch(name)]
         elif hmm := hmms.get(pattern) or self._names.find(pattern):
             matches = [hmm]

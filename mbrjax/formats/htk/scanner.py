@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from mbrjax.errors import InputError
-from mbrjax.formats.files import read_bytes
+from mbrjax.formats.content import read_bytes, read_head
 from mbrjax.formats.htk.macros import KEYWORD_OF_CODE
 from mbrjax.formats.htk.strings import unquote
-from mbrjax.formats.text import decode_text
+from mbrjax.formats.text import decode_text, read_text
 
 _SYMBOL = re.compile(rb"\s*(?:<(\w{1,40})>|~([A-Za-z])|:(.)|(\Z))", re.DOTALL)
 _NAME = re.compile(rb"""\s*("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[^\s"']\S*)""")
@@ -29,9 +29,10 @@ class Scanner:
     """
 
     def __init__(self, path: Path, refused: Mapping[str, str] | None = None) -> None:
-        self.path, self.data, self._refused = path, read_bytes(path), refused or {}
-        if not (self.data.lstrip().startswith((b"~", b":")) and _BINARY_KEYWORD.search(self.data)):
-            self.data = decode_text(self.data, path).encode()
+        self.path, self._refused = path, refused or {}
+        self.data = read_bytes(path) if read_head(path).lstrip().startswith((b"~", b":")) else b""
+        if not _BINARY_KEYWORD.search(self.data):
+            self.data = read_text(path).encode()
         self.at, self.symbol = 0, ""
         self.binary = self.is_binary = False  # this symbol, and any so far
         self.advance()

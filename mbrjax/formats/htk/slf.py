@@ -12,7 +12,7 @@ from mbrjax.errors import InputError
 from mbrjax.formats.htk.scripts import listed_files
 from mbrjax.formats.htk.strings import STRING, unquote, utterance_ids
 from mbrjax.formats.htk.word_graph import Link, WordGraph
-from mbrjax.formats.text import read_lines, read_text
+from mbrjax.formats.text import read_lines, read_text_head
 from mbrjax.limits import MAX_LATTICE_ARCS
 
 logger = logging.getLogger(__name__)
@@ -46,11 +46,13 @@ class _Line:
         return int(self.fields[name])
 
     def log(self, name: str, base: float) -> float:
-        """A base of 0 means that scores are not logs."""
+        """As in HTK, a base of 0 means that scores are not logs, and of 1 that they are natural ones."""
         if name not in self.fields:
             return 0.0
         value = self.number(name)
-        return value * math.log(base) if base else math.log(value) if value > 0 else LOG_ZERO
+        if base:
+            return value if base == 1 else value * math.log(base)
+        return math.log(value) if value > 0 else LOG_ZERO
 
     def word(self) -> str | None:
         word = unquote(self.fields.get("W", NULL), self.where)
@@ -70,7 +72,7 @@ class _Section:
 def looks_like_slf(text: str) -> bool:
     """Tell from the start of a text whether it is SLF."""
     first = re.search(r"^[ \t]*([^#\s].*)", text, re.MULTILINE)
-    names = "VERSION|V|UTTERANCE|U|SUBLAT|NODES|N|base|lmname|lmscale|wdpenalty|start"
+    names = "VERSION|V|UTTERANCE|U|SUBLAT|NODES|N|base|lmname|vocab|hmms|(?:lm|ac|pr|t)scale|wdpenalty|start"
     return bool(first and re.match(f"({names})=", first[1]))
 
 
@@ -86,7 +88,9 @@ def _lattice_files(path: Path) -> dict[str, Path]:
     if path.is_dir():
         files = [file for file in sorted(path.rglob("*")) if {".lat", ".slf"} & {*file.suffixes[-2:]}]
     else:
-        files = [path] if looks_like_slf(read_text(path)) else [entry.path for entry in listed_files(path)]
+        files = (
+            [path] if looks_like_slf(read_text_head(path)) else [entry.path for entry in listed_files(path)]
+        )
     if not files:
         raise InputError(f"{path}: holds no lattice, and no file named *.lat or *.slf")
     return dict(zip(utterance_ids([str(file) for file in files], path), files, strict=True))
@@ -140,7 +144,7 @@ def _check(section: _Section, where: str) -> None:
         raise InputError(f"{where} is truncated: it {counts}")
     if links != len(section.links) or (section.nodes and nodes != len(section.nodes)):
         logger.warning("%s %s", where, counts)
-    if min(header.number("base", math.e), header.number("lmscale"), header.number("acscale")) < 0:
+    if min(header.number("base"), header.number("lmscale"), header.number("acscale")) < 0:
         raise InputError(f"{where}: base=, lmscale= and acscale= cannot be negative")
 
 
@@ -167,7 +171,7 @@ def _graph(section: _Section, path: Path) -> WordGraph:
     times = [node.number("t") * header.number("tscale", 1.0) for node in nodes.values()]
     node_words = [node.word() for node in nodes.values()]
 
-    base, lm_scale = header.number("base", math.e), header.number("lmscale", 1.0)
+    base, lm_scale = header.number("base", 1.0), header.number("lmscale", 1.0)
     unit = lm_scale or 1.0
     pronunciation_scale = header.number("prscale", 1.0) / unit
     links = []

@@ -1,8 +1,9 @@
 """HTK's strings, which may be quoted and may hold octal escapes, and the utterance ids in its file names."""
 
+import fnmatch
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from mbrjax.errors import InputError
 from mbrjax.formats.text import decode_text
@@ -41,6 +42,11 @@ def quote(text: str, *, always: bool = False) -> str:
     escaped = re.sub(r"[\x00-\x1f\x7f]", lambda control: f"\\{ord(control[0]):03o}", escaped)
     is_plain = text and text[0] != "'" and not any(character.isspace() for character in text)
     return escaped if is_plain and not always else f'"{escaped}"'
+
+
+def wildcards(patterns: Iterable[str]) -> re.Pattern[str]:
+    """Return what matches any of these patterns, in which only `*` and `?` are special."""
+    return re.compile("|".join(fnmatch.translate(pattern.replace("[", "[[]")) for pattern in patterns))
 
 
 def utterance_ids(file_names: Sequence[str], where: object) -> list[str]:

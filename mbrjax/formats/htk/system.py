@@ -58,6 +58,11 @@ def _counted_as(reason: str) -> Iterator[None]:
         raise UnusableUtterance(reason, str(error)) from None
 
 
+def _refuse_repeats(source: str, repeated: set[str]) -> None:
+    if repeated:
+        raise InputError(f"{source}: these utterances were given before: {listing(sorted(repeated))}")
+
+
 class HtkSystem:
     """Marked lattices and alignments have no word on silence, whatever the dictionary calls it."""
 
@@ -69,7 +74,7 @@ class HtkSystem:
         self.lexicon = self.dictionary and with_optional_silence(self.dictionary, names.silence)
         entries = self.dictionary.pronunciations if self.dictionary else ()
         spellings = [entry.phones for entry in entries] + ([(names.silence,)] if names.silence else [])
-        switches = {name: value in ("T", "TRUE") for name, value in self._config.items()}
+        switches = {name: variable.is_true for name, variable in self._config.items()}
         self.expansion = names.choose_expansion(spellings, switches)
         silences = read_text(files.silence).replace(":", " ").split() if files.silence else SILENCES
         self.htk = convert_model(names, spellings, self.expansion, silences)
@@ -91,27 +96,24 @@ class HtkSystem:
         segments: dict[str, Segment] = {}
         for source in sources:
             found = find_features(Path(source))
-            if twice := sorted(found.keys() & segments.keys()):
-                raise InputError(f"{source}: these utterances were given before: {listing(twice)}")
+            _refuse_repeats(source, found.keys() & segments.keys())
             segments |= found
         first, second, third = (self._window(name) for name in ("DELTAWINDOW", "ACCWINDOW", "THIRDWINDOW"))
+        unsupported = [name for name in ("CMEANDIR", "VARSCALEDIR", "MATTRANFN") if name in self._config]
         if segments:
             sample = next(iter(segments.values())).read()
             self.period = sample.period
             if sample.kind and sample.kind.without("ZN") != self.models.kind.without("ZNCK"):
-                for name in ("SIMPLEDIFFS", "V1COMPAT"):
-                    if self._config.get(name, "F").startswith("T"):
-                        raise InputError(
-                            f"the config's {name} is not supported; store the differences with HCopy"
-                        )
-        if unsupported := sorted(self._config.keys() & {"CMEANDIR", "VARSCALEDIR", "MATTRANFN"}):
-            raise InputError(f"the config's {unsupported[0]} is not supported; apply it first with HCopy")
+                switches = sorted(self._config.keys() & {"SIMPLEDIFFS", "V1COMPAT"})
+                unsupported += [name for name in switches if self._config[name].is_true]
+        for name in unsupported:
+            raise InputError(f"{self._config[name].file}: {name} is not supported; apply it first with HCopy")
         return FeatureTable(segments, self.models.kind, self.models.dim, (first, second, third), self.period)
 
     def _window(self, name: str) -> int:
-        text = self._config.get(name, "2")
+        text, file = self._config.get(name, ("2", None))
         if text not in map(str, range(1, MAX_DELTA_WINDOW + 1)):
-            raise InputError(f"the config's {name} is {text!r}, and must be from 1 to {MAX_DELTA_WINDOW}")
+            raise InputError(f"{file}: {name} is {text!r}, and must be from 1 to {MAX_DELTA_WINDOW}")
         return int(text)
 
     def lattices(self, sources: Sequence[str]) -> Iterator[tuple[str, WordGraph]]:
@@ -120,9 +122,10 @@ class HtkSystem:
 
     def alignments(self, sources: Sequence[str]) -> dict[str, Reference]:
         """Read MLFs. One level of labels is of words, unless more of them are models than are words."""
-        references = {}
+        references: dict[str, Reference] = {}
         for source in sources:
             entries = read_mlf_levels(Path(source))
+            _refuse_repeats(source, entries.keys() & references.keys())
             top = {label.name for levels in entries.values() for label in levels[-1]}
             models = sum(self.htk.names.find(name.partition("[")[0]) is not None for name in top)
             are_words = 2 * models <= len(top) or len(top & self._word_ids.keys()) >= models

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from mbrjax.acoustic.speaker import SpeakerTransform
 from mbrjax.errors import InputError
 from mbrjax.estimate.affine import compose, identity
+from mbrjax.formats.content import read_head
 from mbrjax.formats.files import first_file
 from mbrjax.formats.htk.items import QUOTED, Items
 from mbrjax.formats.htk.model import HtkModel
@@ -23,8 +24,7 @@ _WORD = re.compile(rb'\s*"?(\w+)"?')
 
 
 def looks_like_transform(path: Path) -> bool:
-    with path.open("rb") as file:
-        return bool(re.match(rb'[\s\xef\xbb\xbf\xff\xfe]*~a[\s"]', file.read(256).replace(b"\0", b"")))
+    return bool(re.match(rb'[\s\xef\xbb\xbf\xff\xfe]*~a[\s"]', read_head(path, 256).replace(b"\0", b"")))
 
 
 class TransformFolder(Mapping[str, SpeakerTransform]):

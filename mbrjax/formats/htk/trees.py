@@ -8,9 +8,8 @@ from pathlib import Path
 
 from mbrjax.errors import InputError
 from mbrjax.formats.files import atomic_write
-from mbrjax.formats.htk.strings import quote, split_fields, unquote
+from mbrjax.formats.htk.strings import quote, split_fields, unquote, wildcards
 from mbrjax.formats.text import read_lines
-from mbrjax.limits import MAX_WILDCARDS
 
 Branch = int | str  # a node's number, which is 0 or negative, or a leaf's macro name
 _PATTERN = r"""(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[^\s,]+)"""
@@ -36,10 +35,7 @@ class Trees:
 
     @cached_property
     def _matchers(self) -> dict[str, re.Pattern[str]]:
-        def expression(pattern: str) -> str:
-            return re.escape(pattern).replace(r"\*", ".*").replace(r"\?", ".")
-
-        return {name: re.compile("|".join(map(expression, some))) for name, some in self.questions.items()}
+        return {name: wildcards(some) for name, some in self.questions.items()}
 
     def leaf(self, phone: str, state: int | None, model_name: str) -> str:
         tree = self.trees[phone, state]
@@ -56,8 +52,6 @@ def read_trees(path: Path) -> Trees:
     for where, line in lines:
         if question := re.fullmatch(r"QS\s+(\S+)\s+\{(.*)\}", line):
             patterns = tuple(unquote(field, where) for field in re.findall(_PATTERN, question[2]))
-            if any(pattern.count("*") > MAX_WILDCARDS for pattern in patterns):
-                raise InputError(f"{where}: a pattern has more than {MAX_WILDCARDS} wildcards")
             questions[unquote(question[1], where)] = patterns
             continue
         if (title := re.fullmatch(r"(\S+?)(?:\[([0-9]{1,4})\])?", line)) is None:

@@ -17,11 +17,11 @@ from mbrjax.formats.feature_config import KALDI_NAMES
 from mbrjax.formats.files import atomic_write
 from mbrjax.formats.kaldi.model import KaldiModel, write_model
 from mbrjax.formats.kaldi.phones import BOUNDARY_NAMES, SUFFIXES
-from mbrjax.formats.kaldi.stream import Writer
 from mbrjax.formats.kaldi.symbols import write_symbols
 from mbrjax.formats.kaldi.tables import write_matrix
 from mbrjax.formats.kaldi.transitions import NO_PDF, Topology, TopologyState, TransitionModel, write_topology
 from mbrjax.formats.kaldi.tree import PDF_CLASS, KaldiTree, Node, write_tree
+from mbrjax.formats.kaldi.writer import Writer
 from mbrjax.formats.lexicon import write_lexicon
 from mbrjax.language.lexicon import Lexicon
 

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mbrjax.arrays import offsets_of, ranges
-from mbrjax.formats.kaldi.stream import Reader, spell
+from mbrjax.formats.kaldi.stream import Reader
+from mbrjax.formats.kaldi.writer import spell
 
 logger = logging.getLogger(__name__)
 

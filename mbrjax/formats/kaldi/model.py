@@ -8,8 +8,9 @@ from jaxtyping import Float
 from mbrjax.arrays import offsets_of, safe_log
 from mbrjax.errors import InputError
 from mbrjax.formats.files import PathLike, atomic_write
-from mbrjax.formats.kaldi.stream import Reader, Writer, open_object
+from mbrjax.formats.kaldi.stream import Reader, open_object
 from mbrjax.formats.kaldi.transitions import TransitionModel, read_transition_model, write_transition_model
+from mbrjax.formats.kaldi.writer import Writer
 
 UNSUPPORTED = {
     "<FullGMM": "full-covariance GMMs",

@@ -20,6 +20,8 @@ from mbrjax.settings.features import FeatureSettings
 
 logger = logging.getLogger(__name__)
 
+_LARGEST = np.finfo(np.float32).max
+
 
 def _options(path: Path, defaults: dict[str, int]) -> list[int]:
     """Read a file such as `splice_opts`, if there is one. True and false are 1 and 0."""
@@ -40,7 +42,12 @@ def read_front_end(folder: Path, statics: FeatureSettings) -> FrontEnd:
     if (folder / "final.mat").is_file():
         left, right = _options(folder / "splice_opts", {"left-context": 4, "right-context": 4})
         settings = replace(settings, deltas=0, splice_left=left, splice_right=right)
-        return FrontEnd(settings, np.atleast_2d(read_matrix(folder / "final.mat")))
+        matrix = np.atleast_2d(read_matrix(folder / "final.mat"))
+        if not matrix.size or not (np.abs(matrix) <= _LARGEST).all():
+            raise InputError(
+                f"{folder / 'final.mat'}: the matrix is empty, or has a value that is not finite"
+            )
+        return FrontEnd(settings, matrix)
     order, window = _options(folder / "delta_opts", {"delta-order": 2, "delta-window": 2})
     if not window:
         raise InputError(f"{folder / 'delta_opts'}: --delta-window must be 1 or more")
@@ -48,13 +55,14 @@ def read_front_end(folder: Path, statics: FeatureSettings) -> FrontEnd:
 
 
 def _width(raw: Table[np.ndarray], source: str) -> int:
+    cause = ""
     for key in raw:
         try:
             if raw[key].size:
                 return raw[key].shape[1]
         except UnusableUtterance as error:
-            source = str(error)
-    raise InputError(f"{source}: found no features")
+            cause = f"; {error}"
+    raise InputError(f"{source}: found no features{cause}")
 
 
 def read_features(
@@ -84,8 +92,10 @@ def read_features(
 
     data = list(dict.fromkeys(path.parent for path, _ in table_files(tables)))
     speaker_of = _speakers([files.utt2spk] if files.utt2spk else [path / "utt2spk" for path in data], files)
-    moments_of = _moments(raw, speaker_of, data, files) if front_end.settings.normalise != "none" else None
-    transforms = None if files.before_fmllr else _transforms(files.transforms or folder, folder, files)
+    is_normalised = front_end.settings.normalise != "none"
+    moments_of = _moments(raw, width, speaker_of, data, files) if is_normalised else None
+    fmllr = files.transforms or folder
+    transforms = None if files.before_fmllr else _transforms(fmllr, folder, files)
 
     def finish(key: str, statics: np.ndarray) -> np.ndarray:
         if statics.shape[1] != width or not len(statics):
@@ -96,9 +106,12 @@ def read_features(
             and (transform := transforms.get(key if key in transforms else speaker)) is None
         ):
             raise UnusableUtterance("no fMLLR transform", f"there is none for {speaker!r}")
-        return front_end.finish(
-            statics.astype(np.float32), moments_of(speaker) if moments_of else None, transform
-        )
+        if transform is not None and transform.shape not in ((dim, dim), (dim, dim + 1)):
+            raise InputError(f"{fmllr}: {speaker!r} has a {transform.shape} matrix for dimension {dim}")
+        with np.errstate(all="ignore"):  # values that are not finite are reported where they are used
+            return front_end.finish(
+                statics.astype(np.float32), moments_of(speaker) if moments_of else None, transform
+            )
 
     logger.info("taking the features as raw, and applying the steps of %s", folder)
     return ViewedMapping(raw, finish)
@@ -112,7 +125,11 @@ def _speakers(paths: list[Path], files: SystemFiles) -> dict[str, str]:
 
 
 def _moments(
-    raw: Mapping[str, np.ndarray], speaker_of: dict[str, str], data: list[Path], files: SystemFiles
+    raw: Mapping[str, np.ndarray],
+    width: int,
+    speaker_of: dict[str, str],
+    data: list[Path],
+    files: SystemFiles,
 ) -> Callable[[str], Moments]:
     """Use the stored CMVN statistics, which may cover more speech than we are given, or else compute them."""
     beside = [sorted(path.glob("cmvn*.scp"))[:1] or sorted(path.glob("cmvn*.ark")) for path in data]
@@ -127,10 +144,13 @@ def _moments(
     @lru_cache(maxsize=4096)
     def moments_of(speaker: str) -> Moments:
         if not paths:
-            return Moments.of(*[raw[key] for key in spoken[speaker]])
+            return Moments.of(*[own for key in spoken[speaker] if (own := raw[key]).shape[1] == width])
         statistics = stored.get(speaker)
         if statistics is None or len(statistics) != 2 or not statistics.size or not statistics[0, -1] > 0:
             raise UnusableUtterance("no CMVN statistics", f"{paths[0]} has none for {speaker!r}")
+        if statistics.shape[1] != width + 1:
+            sizes = f"dimension {statistics.shape[1] - 1}, and the features {width}"
+            raise InputError(f"{paths[0]}: the statistics for {speaker!r} have {sizes}")
         return Moments.from_kaldi(statistics)
 
     return moments_of

@@ -1,4 +1,4 @@
-"""Kaldi's streams of tokens, numbers, vectors and matrices, each in its binary and its text form."""
+"""Read Kaldi's streams of tokens, numbers, vectors and matrices, in binary or in text."""
 
 import math
 import mmap
@@ -10,20 +10,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from mbrjax.errors import InputError
-from mbrjax.formats.files import PathLike, file_errors, read_bytes
+from mbrjax.formats.content import GZIP_MAGIC, read_chunks, read_head
+from mbrjax.formats.files import PathLike, file_errors
 from mbrjax.formats.kaldi.compression import decompress, payload_size
-from mbrjax.formats.text import decode_text
+from mbrjax.formats.text import read_text
+from mbrjax.limits import MAX_LARGE_FILE_BYTES
 
 BINARY_MARK = b"\0B"
 SIZED_INT = np.dtype([("size", "i1"), ("value", "<i4")])  # a binary number follows its size in bytes
 
 _TOKEN = re.compile(rb"\s*(\S{1,4096})")
 _SPACE = re.compile(rb"\s*")
-_BRACKETS = re.compile(rb"\s*\[([^\]]*)\]")
-_LINE = re.compile(rb"[^\r\n]*(\r\n|\r|\n|\Z)")
+_BRACKETS = re.compile(rb"\s*\[([^\]\0]*+)\]")
+_LINE = re.compile(rb"[^\r\n\0]*+(\r\n|\r|\n|\Z)")
 
 
 class Source:
@@ -32,15 +34,16 @@ class Source:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         self._copy = None
+        is_encoded = _is_encoded(read_head(path, 8))
         with file_errors(path):
-            if self.path.is_file():
+            if self.path.is_file() and not is_encoded:
                 with self.path.open("rb") as stream:
-                    if not _needs_decoding(stream.read(8)):
+                    if stream.read(len(GZIP_MAGIC)) != GZIP_MAGIC:
                         return
-            data = read_bytes(path)
             self._copy = tempfile.TemporaryFile()  # noqa: SIM115
             weakref.finalize(self, self._copy.close)
-            self._copy.write(decode_text(data, path).encode() if _needs_decoding(data[:8]) else data)
+            chunks = [read_text(path).encode()] if is_encoded else read_chunks(path, MAX_LARGE_FILE_BYTES)
+            self._copy.writelines(chunks)
             self._copy.flush()
 
     def at(self, offset: int) -> "Reader":
@@ -51,9 +54,10 @@ class Source:
                 return Reader(_mapped(stream.fileno()), self.path, offset)
 
 
-def _needs_decoding(head: bytes) -> bool:
+def _is_encoded(head: bytes) -> bool:
+    """Tell text that is in UTF-16, or has a byte-order mark."""
     is_utf16 = len(head) == 8 and (not any(head[::2]) or not any(head[1::2]))
-    return is_utf16 or head.startswith((b"\x1f\x8b", b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff"))
+    return is_utf16 or head.startswith((b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff"))
 
 
 def _mapped(descriptor: int) -> bytes | mmap.mmap:
@@ -107,8 +111,9 @@ class Reader:
         return struct.unpack(layout, self.take(struct.calcsize(layout)))
 
     def line(self) -> bytes:
-        match = _LINE.match(self.data, self.position)
-        return self.take(match.end() - self.position if match else 0)
+        if (match := _LINE.match(self.data, self.position)) is None:
+            raise self.error("expected a line of text, and found binary data")
+        return self.take(match.end() - self.position)
 
     def word(self) -> bytes:
         match = _TOKEN.match(self.data, self.position)
@@ -208,62 +213,3 @@ class Reader:
         if values.ndim == 2 and self.binary:
             raise self.error("expected a vector, found a matrix")
         return values.ravel()
-
-
-def spell(values: ArrayLike) -> list[str]:
-    """Return Kaldi's seven digits, or more where those would not read back as the same number."""
-    flat = np.ravel(values)
-    if flat.dtype.kind != "f":
-        return list(map(str, flat.tolist()))
-    texts = [f"{value:.7g}" for value in flat.tolist()]
-    with np.errstate(over="ignore"):
-        inexact = np.flatnonzero(np.array(list(map(float, texts)), flat.dtype) != flat)
-    for index in inexact:
-        texts[index] = str(flat[index])
-    return texts
-
-
-class Writer:
-    """Builds one object, laid out as Kaldi lays it out."""
-
-    def __init__(self, binary: bool) -> None:
-        self.binary = binary
-        self.data = bytearray(BINARY_MARK if binary else b"")
-
-    def token(self, *tokens: str) -> None:
-        self.data += "".join(f"{token} " for token in tokens).encode()
-
-    def newline(self) -> None:
-        self.data += b"" if self.binary else b"\n"
-
-    def integer(self, *values: int, signed: bool = True) -> None:
-        for value in values:
-            self.data += struct.pack("<bi", 4 if signed else -4, value) if self.binary else b"%d " % value
-
-    def real(self, value: float) -> None:
-        if self.binary:
-            self.data += struct.pack("<bf", 4, value)
-        else:
-            self.token(*spell(np.float32(value)))
-
-    def integer_vector(self, values: ArrayLike) -> None:
-        if self.binary:
-            self.integer(np.size(values))
-            self.data += np.asarray(values, "<i4").tobytes()
-        else:
-            self.token("[", *spell(values))
-            self.data += b"]\n"
-
-    def reals(self, values: np.ndarray) -> None:
-        """Write a vector or a matrix, in double precision if that is what it has."""
-        double = values.dtype == np.float64
-        if self.binary:
-            self.token("FD"[double] + "VM"[values.ndim - 1])
-            self.integer(*values.shape)
-            self.data += values.astype("<f8" if double else "<f4").tobytes()
-        elif values.ndim == 1 or not values.size:
-            self.token(" [", *spell(values))
-            self.data += b"]\n"
-        else:
-            rows = "".join(f"\n  {' '.join(spell(row))} " for row in values)
-            self.data += f" [{rows}]\n".encode()

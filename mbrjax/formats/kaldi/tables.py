@@ -14,7 +14,8 @@ import numpy as np
 from mbrjax.errors import InputError
 from mbrjax.formats.files import PathLike, atomic_write
 from mbrjax.formats.kaldi.compression import compress
-from mbrjax.formats.kaldi.stream import BINARY_MARK, SIZED_INT, Reader, Source, Writer, open_object, spell
+from mbrjax.formats.kaldi.stream import BINARY_MARK, SIZED_INT, Reader, Source, open_object
+from mbrjax.formats.kaldi.writer import Writer, spell
 from mbrjax.formats.system import UnusableUtterance
 from mbrjax.formats.text import decode_text, read_lines
 
@@ -67,7 +68,7 @@ def is_script(path: PathLike) -> bool:
     """Whether a file's first line is a key and a file name, rather than a key and an object."""
     if Path(path).suffix == ".scp":
         return True
-    if Path(path).suffix in (".gz", ".ark") or not Path(path).is_file():
+    if Path(path).suffix in (".gz", ".ark") or not os.access(path, os.R_OK) or Path(path).is_dir():
         return False
     return bool(_SCRIPT_LINE.match(Source(path).at(0).data[:8192]))
 
@@ -119,7 +120,10 @@ def _read_place(source: Source, place: Place, read: Callable[[Reader], Value]) -
 def _scan(source: Source, read: Callable[[Reader], Value]) -> Iterator[tuple[str, Place, Value]]:
     reader = source.at(0)
     while not reader.at_end():
-        word = reader.word()
+        if b"\0" in (word := reader.word()):
+            raise reader.error(
+                "expected a key, and found binary data; this is not a Kaldi archive, or is damaged"
+            )
         key = word.decode() if word.isascii() else decode_text(word, source.path)
         if not reader.skip(b" ") and not reader.skip(b"\t") and reader.position == len(reader.data):
             raise reader.error("the file is truncated after a key")
@@ -136,7 +140,11 @@ def read_entries(specifiers: Specifiers, read: Callable[[Reader], Value]) -> Ite
     for path, script in table_files(specifiers):
         if script:
             for key, place in script_places(path):
-                yield key, _read_place(open_source(place.path), place, read)
+                try:
+                    value = _read_place(open_source(place.path), place, read)
+                except InputError as error:
+                    raise InputError(f"{path}, key {key!r}: {error}") from None
+                yield key, value
         else:
             yield from ((key, value) for key, _, value in _scan(Source(path), read))
 

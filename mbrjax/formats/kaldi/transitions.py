@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from mbrjax.arrays import offsets_of, row_of_items
-from mbrjax.formats.kaldi.stream import Reader, Writer
+from mbrjax.formats.kaldi.stream import Reader
+from mbrjax.formats.kaldi.writer import Writer
 from mbrjax.limits import MAX_PHONE_ID
 
 NO_PDF = -1

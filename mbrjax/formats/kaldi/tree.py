@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mbrjax.formats.files import PathLike, atomic_write
-from mbrjax.formats.kaldi.stream import Reader, Writer, open_object
+from mbrjax.formats.kaldi.stream import Reader, open_object
+from mbrjax.formats.kaldi.writer import Writer
 
 PDF_CLASS = -1  # the key that asks about the HMM state; the others are places in the window of phones
 

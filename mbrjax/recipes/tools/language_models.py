@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from mbrjax.errors import InputError
 from mbrjax.formats.arpa import read_arpa
-from mbrjax.formats.files import file_errors
+from mbrjax.formats.files import first_file
 from mbrjax.formats.native import archive_kind, read_value
 from mbrjax.formats.text import read_lines
 from mbrjax.language.counts import Counts, Ngram, filtered, network_counts
@@ -45,9 +45,8 @@ def read_language_model(path: Path) -> LanguageModel:
         from mbrjax.recipes.models.recogniser import load_recogniser
 
         return load_recogniser(path).lm
-    with file_errors(path):
-        if archive_kind(path) is None:
-            return read_arpa(path)
+    if not (first_file([path]) and archive_kind(path)):
+        return read_arpa(path)
     from mbrjax.language.neural import NeuralModel  # flax's layers are slow to import
 
     return read_value(path, NEURAL_KIND, NeuralModel)
