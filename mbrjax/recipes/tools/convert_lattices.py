@@ -2,57 +2,56 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from mbrjax.errors import InputError
-from mbrjax.formats.detect import KALDI
+from mbrjax.formats.detect import HTK, KALDI
 from mbrjax.formats.files import file_name_of
 from mbrjax.formats.htk.slf_writer import write_slf
-from mbrjax.formats.kaldi.lattices import FINAL, KaldiLattice
+from mbrjax.formats.kaldi.lattices import FINAL, KaldiLattice, encode_lattice, read_lattice
 from mbrjax.formats.kaldi.symbols import read_symbols
-from mbrjax.formats.kaldi.system import KaldiSystem
+from mbrjax.formats.kaldi.tables import read_entries
 from mbrjax.formats.lattices import SpeltLattice, read_lattices
-from mbrjax.formats.system import SystemFiles, UnusableUtterance
-from mbrjax.lattice.lattice import NO_WORD
-from mbrjax.recipes.models.systems import load_system
+from mbrjax.recipes.tools.convert_request import Request
 
 logger = logging.getLogger(__name__)
 
 
-def spelt_lattices(
-    source: str, source_format: str, model: Path | None, files: SystemFiles
-) -> Iterator[SpeltLattice]:
+def convert_lattices(request: Request) -> None:
+    to, binary = request.choose(KALDI, HTK), request.binary is not False
+    if to == HTK:
+        return _write_slf_files(request.target, _spelt(request), into_folder=request.into_folder)
+    if request.source_format == KALDI:
+        entries = read_entries(request.source, read_lattice)
+    elif request.files.words is None:
+        raise InputError(f"{request.target}: Kaldi's lattices hold numbers; give their --words")
+    else:
+        ids = {word: number for number, word in read_symbols(request.files.words).items()}
+        entries = ((one.id, _to_kaldi(one, ids)) for one in _spelt(request))
+    return request.write_archive((key, encode_lattice(one, binary)) for key, one in entries)
+
+
+def _spelt(request: Request) -> Iterator[SpeltLattice]:
     """Read lattices of any format. With their model, Kaldi's get true word times."""
-    system = load_system(model, files) if model else None
-    symbols = read_symbols(files.words) if files.words else None
-    if source_format == KALDI and isinstance(system, KaldiSystem):
-        yield from _aligned(system, source)
-        return
-    if source_format == KALDI:
+    from mbrjax.formats.kaldi.system import KaldiSystem
+    from mbrjax.recipes.models.systems import load_system
+
+    system = load_system(request.model, request.files) if request.model else None
+    symbols = read_symbols(request.files.words) if request.files.words else None
+    if request.source_format == KALDI and isinstance(system, KaldiSystem):
+        symbols = {number: word for word, number in system.word_ids.items()} or None
+        return read_lattices([request.source], symbols, convert=system.mark_lattice)
+    if request.source_format == KALDI:
         logger.warning("without --model, the times in Kaldi's lattices are not the ends of words")
     elif system and system.lexicon:
         symbols = dict(enumerate(system.lexicon.words))
-    yield from read_lattices([source], symbols)
+    return read_lattices([request.source], symbols)
 
 
-def _aligned(system: KaldiSystem, source: str) -> Iterator[SpeltLattice]:
-    symbols = {number: word for word, number in system.word_ids.items()}
-    for key, stored in system.lattices([source]):
-        try:
-            lattice = system.mark_lattice(stored)
-        except UnusableUtterance as error:
-            logger.warning("%s: %s is left out: %s", source, key, error)
-        else:
-            used = np.union1d(lattice.word, [NO_WORD])
-            words = tuple(symbols.get(number, str(number)) for number in used[1:].tolist())
-            yield SpeltLattice(key, replace(lattice, word=np.searchsorted(used, lattice.word) - 1), words)
-
-
-def write_slf_files(target: Path, lattices: Iterator[SpeltLattice], *, into_folder: bool) -> None:
+def _write_slf_files(target: Path, lattices: Iterator[SpeltLattice], *, into_folder: bool) -> None:
     if not into_folder:
         lattices = iter(first := list(islice(lattices, 2)))
         if len(first) != 1:
@@ -69,7 +68,7 @@ def write_slf_files(target: Path, lattices: Iterator[SpeltLattice], *, into_fold
         )
 
 
-def to_kaldi_lattice(spelt: SpeltLattice, word_ids: Mapping[str, int]) -> KaldiLattice:
+def _to_kaldi(spelt: SpeltLattice, word_ids: Mapping[str, int]) -> KaldiLattice:
     """Return the words and scores. There are no transition-ids, and so no times."""
     if unknown := [word for word in spelt.words if word not in word_ids]:
         raise InputError(f"{spelt.id} has the word {unknown[0]!r}, which --words lacks")

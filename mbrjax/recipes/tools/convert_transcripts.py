@@ -1,20 +1,32 @@
 """Transcripts from one format to another."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
 from mbrjax.errors import InputError
 from mbrjax.formats.ctm import write_ctm
+from mbrjax.formats.detect import KALDI
 from mbrjax.formats.htk.mlf import Label, read_mlf, write_mlf
 from mbrjax.formats.stm import write_stm
 from mbrjax.formats.text import write_table
-from mbrjax.formats.transcripts import Transcripts
+from mbrjax.formats.transcripts import Transcripts, read_transcripts
 from mbrjax.formats.trn import write_trn
+from mbrjax.recipes.tools.convert_request import Request
 from mbrjax.scoring.transcripts import TimedWord, Words
 
 
-def write_transcripts(target: Path, source: Transcripts, to: str) -> None:
+def convert_transcripts(request: Request) -> None:
+    source = read_transcripts(request.path, request.source_format)
+    plain = ["text", "trn", "mlf"]
+    if request.to == KALDI or (request.to is None and request.binary is False):
+        request = replace(request, to="text")
+    to = request.choose(*plain, *{"mlf": ["ctm"], "ctm": ["ctm"], "stm": ["stm"]}.get(source.kind, []))
+    _write(request.target, source, to)
+
+
+def _write(target: Path, source: Transcripts, to: str) -> None:
     """`to` is "text", "trn" or "mlf", or else a format with times, which the source must have."""
     if to == "stm":
         return write_stm(target, source.segments or [])
@@ -39,6 +51,8 @@ def _by_utterance(source: Transcripts) -> dict[str, Words]:
     for part in source.segments or []:
         if not part.is_ignored:
             key = f"{part.speaker}-{part.recording}-{part.channel}-{round(100 * part.start):07d}"
+            if key in utterances:
+                raise InputError(f"{source.path}: two segments start together, and would both be {key!r}")
             utterances[key] = part.words
     timed = sorted(source.timed or [], key=lambda word: (word.recording, word.channel, word.start))
     has_channels = len({word.channel for word in timed}) > 1

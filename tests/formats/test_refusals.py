@@ -1,0 +1,89 @@
+"""A case of each kind of fault that a long search, or a rereading, has found in the parsers."""
+
+import numpy as np
+import pytest
+
+from mbrjax.errors import InputError
+from mbrjax.formats.htk.features import Features, write_features
+from mbrjax.formats.htk.strings import wildcards
+from mbrjax.formats.kaldi.pipeline import read_features
+from mbrjax.formats.kaldi.tables import encode_array
+from mbrjax.formats.system import SystemFiles, UnusableUtterance
+from mbrjax.recipes.models.systems import load_system
+from mbrjax.recipes.tools.convert import convert
+from mbrjax.recipes.tools.info import describe
+from tests.support import htk
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def entry(key, matrix):
+    return f"{key} ".encode() + encode_array(np.array(matrix, np.float32))
+
+
+def finished(folder, files):
+    """Return utterance `a` of a data directory, after these files' steps."""
+    whole = {"raw.ark": entry("a", np.eye(2)), "feats.scp": b"a raw.ark:2\n", "utt2spk": b"a s\n"}
+    for name, content in (whole | files).items():
+        (folder / name).write_bytes(content)
+    return read_features([str(folder)], folder, 6, SystemFiles())["a"]
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("final.mat", encode_array(np.full((6, 18), np.inf))),
+        ("cmvn.ark", entry("s", np.ones((2, 5)))),
+        ("trans.1", entry("s", np.ones((5, 7)))),
+        ("feats.scp", b"a absent.ark:2\n"),
+    ],
+)
+def test_a_step_that_does_not_fit_kaldis_features_is_named(tmp_path, name, content):
+    with pytest.raises(InputError, match=str(tmp_path)):
+        finished(tmp_path, {name: content})
+
+
+def test_values_that_overflow_are_left_for_the_count_of_skipped_utterances(tmp_path):
+    files = {"cmvn.ark": entry("s", [[1e38, 0, 1e-30], [0, 0, 0]])}
+    assert not np.isfinite(finished(tmp_path, files)).all()
+
+
+def test_one_utterance_of_another_dimension_does_not_spoil_its_speakers_mean(tmp_path):
+    first = entry("a", np.eye(2))
+    files = {"raw.ark": first + entry("b", np.eye(3)), "utt2spk": b"a s\nb s\n"}
+    files["feats.scp"] = b"a raw.ark:2\nb raw.ark:%d\n" % (len(first) + 2)
+    np.testing.assert_allclose(finished(tmp_path, files)[:, :2], np.eye(2) - 0.5)
+
+
+def test_a_script_is_named_with_the_archive_at_fault(tmp_path):
+    (tmp_path / "raw.ark").write_bytes(entry("a", np.eye(2)))
+    (tmp_path / "feats.scp").write_text("a raw.ark:2\nb absent.ark:2\n")
+    with pytest.raises(InputError, match=r"feats\.scp, key 'b': absent\.ark"):
+        describe(str(tmp_path / "feats.scp"))
+
+
+@pytest.mark.parametrize("line", ["DELTAWINDOW = 0", "CMEANDIR = means"])
+def test_an_htk_config_at_fault_is_named(tmp_path, line):
+    (htk.write_system(tmp_path) / "config").write_text(line)
+    with pytest.raises(InputError, match=f"config: {line.split()[0]}"):
+        load_system(tmp_path).features([str(tmp_path / "feats")])
+
+
+def test_htk_labels_given_twice_and_mixed_frame_rates_are_not_taken_in_silence(tmp_path):
+    system = load_system(htk.write_system(tmp_path))
+    with pytest.raises(InputError, match="given before: 'u0'"):
+        system.alignments([str(tmp_path / "words.mlf")] * 2)
+    write_features(tmp_path / "feats/u1.htk", Features(np.eye(2), period=0.02))
+    with pytest.raises(UnusableUtterance, match=r"u1\.htk: a frame is 20 ms"):
+        system.features([str(tmp_path / "feats")])["u1"]
+
+
+def test_wildcards_match_without_backtracking():
+    assert not wildcards(["*a" * 40 + "b"]).fullmatch("a" * 80)
+    assert [bool(wildcards(["[?]-*", "x"]).fullmatch(name)) for name in ("[a]-b", "?-b", "x")] == [1, 0, 1]
+
+
+def test_segments_that_would_share_an_id_are_not_merged(tmp_path):
+    (tmp_path / "a.stm").write_text("r A kim 0.0 1.5 a\nr A kim 0.0 2.5 b\n")
+    with pytest.raises(InputError, match="start together"):
+        convert(str(tmp_path / "a.stm"), str(tmp_path / "a.trn"), SystemFiles())
