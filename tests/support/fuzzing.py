@@ -1,4 +1,4 @@
-"""Damage a file in many ways, and report whatever comes out of its reader other than an InputError."""
+"""Damage a file in many ways, and report what comes out of its reader, other than a clear InputError."""
 
 import logging
 import random
@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mbrjax.errors import InputError
+from mbrjax.formats.system import UnusableUtterance
 
 MEMORY_BYTES = 1 << 30  # on top of what the process has
 CPU_SECONDS = 10  # for one case, which may be the first to need a compilation
@@ -66,6 +67,9 @@ def mutate(data: bytes, rng: random.Random) -> bytes:
         return data[:at]
     if choice < 0.65:
         return data[:at] + data[at + rng.choice([1, 4, 20]) :]
+    if choice < 0.66:  # to find what takes more than linear time
+        stretch = rng.choice([data[at : at + rng.randint(1, 12)], rng.choice(lines)[:200]])
+        return data[:at] + stretch * rng.choice([3, 40, 40, 3000]) + data[at:]
     piece = rng.choice([rng.choice(PIECES), rng.choice(PIECES), rng.randbytes(1)])
     return data[:at] + piece + data[at + rng.choice([0, len(piece), len(piece)]) :]
 
@@ -90,40 +94,62 @@ def _capped():
             warnings.simplefilter("error", RuntimeWarning)  # NumPy's, which a user would see
             yield
     finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
         logging.disable(logging.NOTSET)
         signal.signal(signal.SIGPROF, handler)
         resource.setrlimit(resource.RLIMIT_DATA, limits)
 
 
 def fuzz(target: Target, seed: str, keep: Path, *, cases: int, seconds: float = 0.0) -> Outcome:
-    """Try at least so many cases, for at least so much CPU time. The files at fault are put in `keep`."""
+    """Try at least so many cases, for at least so much CPU time. The files at fault are put in `keep`.
+
+    Damage builds up: half of the cases start from an earlier one that was read, or was refused in a new way.
+    """
     rng, outcome, original = random.Random(seed), Outcome(), target.path.read_bytes()
     target.path.write_bytes(target.encode(target.content))
     target.read()  # so that a sample which is refused when whole cannot pass for a test
-    started = time.process_time()
+    started, earlier = time.process_time(), {"": target.content}
     with _capped():
         while outcome.cases < cases or outcome.seconds < seconds:
-            data = target.content
+            data = rng.choice([target.content, rng.choice(list(earlier.values()))])
             for _ in range(rng.choice([1, 1, 1, 2, 4])):
                 data = mutate(data, rng)
             target.path.write_bytes(target.encode(data))
-            for read in (target.read, *target.also):
-                signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
-                try:
-                    read()
-                except InputError:
-                    outcome.refused += read is target.read
-                except (Exception, TooSlow) as error:
-                    if (fault := _describe(error)) not in outcome.faults:
-                        outcome.faults[fault] = kept = keep / f"{len(outcome.faults)}-{target.path.name}"
-                        kept.write_bytes(target.encode(data))
+            errors = [_attempt(read) for read in (target.read, *target.also)]
+            for error in filter(None, errors):
+                if (fault := _fault(error, keep.parent)) and fault not in outcome.faults:
+                    outcome.faults[fault] = kept = keep / f"{len(outcome.faults)}-{target.path.name}"
+                    kept.write_bytes(target.encode(data))
+                    print(f"{kept}: {fault}: {str(error)[:200]!a}", flush=True)
+            if len(data) < len(target.content) + 1000:
+                earlier[_place(errors[0]) if errors[0] else f"read {outcome.cases % 20}"] = data
+            outcome.refused += isinstance(errors[0], InputError)
             outcome.cases, outcome.seconds = outcome.cases + 1, time.process_time() - started
     target.path.write_bytes(original)
     return outcome
 
 
-def _describe(error: BaseException) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    last = next((each for each in reversed(frames) if "mbrjax" in Path(each.filename).parts), frames[-1])
-    return f"{type(error).__name__} at {'/'.join(Path(last.filename).parts[-2:])}:{last.lineno}: {last.line}"
+def _attempt(read: Callable[[], object]) -> BaseException | None:
+    try:
+        signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS)
+        read()
+    except (Exception, TooSlow) as error:
+        return error
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+    return None
+
+
+def _fault(error: BaseException, folder: Path) -> str | None:
+    """A refusal must name a file, unless it is of one utterance, which the command that skips it names."""
+    if isinstance(error, UnusableUtterance) or (isinstance(error, InputError) and str(folder) in str(error)):
+        return None
+    return f"{'Nameless ' * isinstance(error, InputError)}{type(error).__name__} at {_place(error)}"
+
+
+def _place(error: BaseException) -> str:
+    """Name our last two calls, since the very last may be one that raises every error of its reader."""
+    while isinstance(error, InputError) and isinstance(error.__context__, InputError):
+        error = error.__context__
+    frames = [(frame.f_code.co_filename, line) for frame, line in traceback.walk_tb(error.__traceback__)]
+    ours = [f"{name.rpartition('/mbrjax/')[2]}:{line}" for name, line in frames if "/mbrjax/" in name]
+    return " > ".join(ours[-2:])
