@@ -32,13 +32,13 @@ def read_arpa(path: PathLike) -> NgramModel:
     if text.startswith("qARPA"):
         raise InputError(f"{path}: IRSTLM's quantised qARPA is not supported; give the unquantised model")
     header, sections = _find_sections(text, path)
-    ids: defaultdict[str, int] = defaultdict()
+    ids: defaultdict[bytes, int] = defaultdict()
     ids.default_factory = ids.__len__
     ngrams = tuple(_read_section(text, span, n, ids, path) for n, span in enumerate(sections, 1))
-    words = list(ids)
+    words = [word.decode() for word in ids]
     for names in (START_NAMES, END_NAMES):
-        if names[0] not in ids and (mark := find_name(words, names)):
-            words[ids[mark]] = names[0]
+        if names[0].encode() not in ids and (mark := find_name(words, names)):
+            words[ids[mark.encode()]] = names[0]
     model = NgramModel(tuple(words), ngrams)
     _check_counts(model, text[header], path)
     if text.startswith("iARPA"):  # IRSTLM's intermediate form leaves out the lower orders' share
@@ -83,7 +83,7 @@ def _chunks(text: str, span: slice) -> Iterator[tuple[int, str]]:
         start = stop
 
 
-def _read_section(text: str, span: slice, n: int, ids: defaultdict[str, int], path: PathLike) -> Ngrams:
+def _read_section(text: str, span: slice, n: int, ids: defaultdict[bytes, int], path: PathLike) -> Ngrams:
     parts = []
     for start, chunk in _chunks(text, span):
         try:
@@ -101,9 +101,10 @@ def _read_section(text: str, span: slice, n: int, ids: defaultdict[str, int], pa
     return Ngrams(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _parse(lines: str, n: int, ids: defaultdict[str, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _parse(text: str, n: int, ids: defaultdict[bytes, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return word ids, log-probabilities and back-off weights, with no Python step for each line."""
-    widths = np.fromiter(map(len, map(str.split, lines.split("\n"))), np.int64)
+    lines = text.encode()  # bytes split at ASCII's spaces alone, as SRILM does: a word may hold any other
+    widths = np.fromiter(map(len, map(bytes.split, lines.split(b"\n"))), np.int64)
     widths = widths[widths > 0]
     has_backoff = widths == n + 2
     if not (has_backoff | (widths == n + 1)).all():

@@ -50,7 +50,7 @@ _TEXT_MARKS = {
     FileKind("tree", HTK): r"\A\s*(?:QS\s+\S+\s+\{|\S+\[\d+\]\s*\n\s*[{\"])",
     FileKind("results", "json"): r'\A\{\n  "[^\0]*^  "(?:cpu_seconds|risk)":',
     FileKind("settings", "toml"): r"\A(?:\s*+#.*\n)*\s*\[\w+]\s*\n(?:\s*+#.*\n)*\s*\w+ *=",
-    FileKind("manifest", "lhotse"): r"\A\s*\[?\s*\{\s*\"",
+    FileKind("manifest", "lhotse"): r"\A\s*+\[?\s*\{\s*\"",
     FileKind("feature settings", KALDI): r"\A(?:\s*+#.*\n)*\s*--[a-z][\w-]*(?:=|\s*$)",
     FileKind("feature settings", HTK): r"^[ \t]*(?:\w+\s*:\s*)?(?:TARGETKIND|SOURCEFORMAT|TARGETRATE)\s*=",
 }

@@ -69,7 +69,7 @@ def test_rescored_lattices_read_back_with_their_new_scores(run):
     assert run("rescore u1.slf --lm new.lm --write-slf new").out == "u1 a c\n"
     assert run("nbest new/u1.slf --scores").out == "u1-1 -4.000 a c\nu1-2 -5.500 b c\n"
     output = run("rescore u1.slf --lm few.lm")
-    assert not output.out and "u1 is left out" in output.err and "2 words (b, c)" in output.err
+    assert not output.out and "u1 is left out" in output.err and "2 words ('b', 'c')" in output.err
 
 
 def test_kaldis_lattices_keep_what_the_old_model_does_not_explain(run):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mbrjax.errors import InputError
+from mbrjax.formats.arpa import read_arpa
 from mbrjax.formats.htk.features import Features, write_features
 from mbrjax.formats.htk.strings import wildcards
 from mbrjax.formats.kaldi.pipeline import read_features
@@ -13,6 +14,7 @@ from mbrjax.recipes.models.systems import load_system
 from mbrjax.recipes.tools.convert import convert
 from mbrjax.recipes.tools.info import describe
 from tests.support import htk
+from tests.support.samples import ARPA
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -87,3 +89,21 @@ def test_segments_that_would_share_an_id_are_not_merged(tmp_path):
     (tmp_path / "a.stm").write_text("r A kim 0.0 1.5 a\nr A kim 0.0 2.5 b\n")
     with pytest.raises(InputError, match="start together"):
         convert(str(tmp_path / "a.stm"), str(tmp_path / "a.trn"), SystemFiles())
+
+
+def test_a_word_of_a_language_model_may_hold_a_space_that_is_not_ascii(tmp_path):
+    (tmp_path / "lm").write_text(ARPA.replace("ON", "10\u00a0000"), "utf-8")
+    assert "10\u00a0000" in read_arpa(tmp_path / "lm").words
+
+
+def test_transcripts_become_references_that_htk_can_find(tmp_path):
+    (tmp_path / "text").write_text("u1 a b\n")
+    convert(str(tmp_path / "text"), str(tmp_path / "a.mlf"), SystemFiles())
+    convert(str(tmp_path / "a.mlf"), str(tmp_path / "b.mlf"), SystemFiles())
+    assert (tmp_path / "b.mlf").read_text() == '#!MLF!#\n"*/u1.lab"\na\nb\n.\n'
+
+
+def test_values_that_are_not_finite_are_not_compressed(tmp_path):
+    (tmp_path / "a.ark").write_bytes(entry("a", [[1, np.nan]]))
+    with pytest.raises(InputError, match="'a' has NaN"):
+        convert(str(tmp_path / "a.ark"), str(tmp_path / "b.ark"), SystemFiles(), compression="CM")

@@ -56,7 +56,7 @@ def convert(
     to = to or (KALDI if options else _FORMAT_OF_ENDING.get(ending))
     if binary is None and (options or ending in ("txt", "mdl", "ark", "mat")):
         binary = "t" not in options and ending != "txt"
-    if Path(name).resolve() == Path(source).resolve():
+    if Path(name).resolve() == Path(tables.split_specifier(source)[1]).resolve():
         raise InputError(f"{target}: the output would replace the input")
     if (kind, source_format, to) == ("model", OURS, "arpa") and Path(source).is_dir():
         source, kind = str(Path(source) / "lm.mbrjax"), "lm"

@@ -10,6 +10,8 @@ from mbrjax.errors import InputError
 from mbrjax.formats.kaldi import tables
 from mbrjax.formats.system import SystemFiles
 
+_LARGEST_COMPRESSED = 1e38  # so that a matrix's range is a float32
+
 
 @dataclass(frozen=True)
 class Request:
@@ -46,7 +48,9 @@ class Request:
         tables.write_archive(self.target, entries, self.script)
 
     def write_arrays(self, entries: Iterable[tuple[str, np.ndarray]]) -> None:
-        binary = self.binary is not False
-        self.write_archive(
-            (key, tables.encode_array(array, binary, self.compression)) for key, array in entries
-        )
+        def encode(key: str, array: np.ndarray) -> bytes:
+            if self.compression and not (np.abs(array) < _LARGEST_COMPRESSED).all():
+                raise InputError(f"{self.source}: {key!r} has NaN or huge values, which cannot be compressed")
+            return tables.encode_array(array, self.binary is not False, self.compression)
+
+        self.write_archive((key, encode(key, array)) for key, array in entries)

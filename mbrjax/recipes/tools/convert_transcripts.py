@@ -1,5 +1,6 @@
 """Transcripts from one format to another."""
 
+import logging
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import groupby
@@ -8,13 +9,15 @@ from pathlib import Path
 from mbrjax.errors import InputError
 from mbrjax.formats.ctm import write_ctm
 from mbrjax.formats.detect import KALDI
-from mbrjax.formats.htk.mlf import Label, read_mlf, write_mlf
+from mbrjax.formats.htk.mlf import Label, read_mlf, read_mlf_levels, write_mlf
 from mbrjax.formats.stm import write_stm
 from mbrjax.formats.text import write_table
 from mbrjax.formats.transcripts import Transcripts, read_transcripts
 from mbrjax.formats.trn import write_trn
 from mbrjax.recipes.tools.convert_request import Request
 from mbrjax.scoring.transcripts import TimedWord, Words
+
+logger = logging.getLogger(__name__)
 
 
 def convert_transcripts(request: Request) -> None:
@@ -33,7 +36,7 @@ def _write(target: Path, source: Transcripts, to: str) -> None:
     if to == "ctm":
         return write_ctm(target, _timed_labels(source.path) if source.timed is None else source.timed)
     if to == source.kind == "mlf":
-        return write_mlf(target, read_mlf(source.path).items())
+        return _copy_labels(source.path, target)
     utterances = _by_utterance(source)
     if to == "trn":
         return write_trn(target, utterances)
@@ -41,8 +44,17 @@ def _write(target: Path, source: Transcripts, to: str) -> None:
         raise InputError(f"{source.path}: has alternatives, which {to} cannot hold; use trn")
     if to == "mlf":
         labels = ((key, [Label(str(word)) for word in words]) for key, words in utterances.items())
-        return write_mlf(target, labels)
+        return write_mlf(target, labels, "lab")
     return write_table(target, utterances)
+
+
+def _copy_labels(source: Path, target: Path) -> None:
+    """HTK seeks references as `.lab`, and calls what it has recognised and scored `.rec`."""
+    entries = read_mlf_levels(source)
+    if any(len(levels) > 1 for levels in entries.values()):
+        logger.warning("%s has several levels of labels, and only the highest is written", source)
+    is_scored = any(label.score is not None for levels in entries.values() for label in levels[0])
+    write_mlf(target, ((key, levels[-1]) for key, levels in entries.items()), "rec" if is_scored else "lab")
 
 
 def _by_utterance(source: Transcripts) -> dict[str, Words]:

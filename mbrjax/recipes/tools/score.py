@@ -7,6 +7,7 @@ from typing import Any
 
 from mbrjax.errors import InputError
 from mbrjax.formats.transcripts import Transcripts
+from mbrjax.language.spelling import listing
 from mbrjax.scoring import pairing
 from mbrjax.scoring.sclite import sclite_alignment
 from mbrjax.scoring.significance import matched_pairs, paired_interval
@@ -99,8 +100,7 @@ def plain_words(words: Words, where: str) -> list[str]:
 
 
 def some_of(names: Sequence[str], noun: str = "id") -> str:
-    shown = ", ".join(names[:NAMES_SHOWN]) + (", ..." if len(names) > NAMES_SHOWN else "")
-    return f"{len(names)} {noun}{'s' * (len(names) > 1)} ({shown})"
+    return f"{len(names)} {noun}{'s' * (len(names) > 1)} ({listing(names, NAMES_SHOWN)})"
 
 
 def _align(utterance: pairing.Utterance, rules: str, where: str) -> Alignment[str]:
