@@ -19,6 +19,7 @@ ALWAYS_GUNZIPPED_BYTES = 64 << 20  # whatever the ratio
 MAX_NGRAM_ORDER = 32
 MAX_HMM_STATES = 256
 MAX_TEE_PHONES = 8  # in one pronunciation; each doubles its spellings
+MAX_TRIPHONES = 1 << 30  # left contexts × phones × right contexts, in a table of four bytes each
 MAX_PHONE_ID = 1 << 20
 MAX_NESTED_ALTERNATIVES = 20
 MAX_PARENT_TRANSFORMS = 16

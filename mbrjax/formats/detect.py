@@ -41,7 +41,7 @@ _KALDI_ENTRIES = {  # as they begin after a key and its space
     "vectors": rb"\0B[FD]V |[ \t]*\[[ \t]*" + _NUMBER + rb"\s",
     "alignments": rb"\0B\x04",
     "lattices": re.escape(FST_MAGIC)
-    + rb"|[ \t]*\w*[\r\n](?:\s++\S++[ \t]*[\r\n])*\s*+\d+(?:[ \t]+\d+){0,3}[ \t]+[-+\w.]+,",
+    + rb"|[ \t]*+\w*[ \t]*[\r\n](?:\s++\S++[ \t]*[\r\n])*\s*+\d+(?:[ \t]+\d+){0,3}[ \t]+[-+\w.]+,",
 }
 _OUR_KINDS = {"acoustic": "model", "training-lattices": "lattices"}
 _TEXT_MARKS = {

@@ -7,6 +7,7 @@ from mbrjax.errors import InputError
 from mbrjax.formats.arpa import read_arpa
 from mbrjax.formats.htk.features import Features, write_features
 from mbrjax.formats.htk.strings import wildcards
+from mbrjax.formats.kaldi import tying
 from mbrjax.formats.kaldi.pipeline import read_features
 from mbrjax.formats.kaldi.tables import encode_array
 from mbrjax.formats.system import SystemFiles, UnusableUtterance
@@ -14,6 +15,7 @@ from mbrjax.recipes.models.systems import load_system
 from mbrjax.recipes.tools.convert import convert
 from mbrjax.recipes.tools.info import describe
 from tests.support import htk
+from tests.support.kaldi import ToyKaldi
 from tests.support.samples import ARPA
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -107,3 +109,14 @@ def test_values_that_are_not_finite_are_not_compressed(tmp_path):
     (tmp_path / "a.ark").write_bytes(entry("a", [[1, np.nan]]))
     with pytest.raises(InputError, match="'a' has NaN"):
         convert(str(tmp_path / "a.ark"), str(tmp_path / "b.ark"), SystemFiles(), compression="CM")
+
+
+def test_a_table_of_triphones_is_bounded(tmp_path, monkeypatch):
+    names = "".join(f"p{number}-q{number}+a a\n" for number in range(2000))
+    (htk.write_system(tmp_path / "htk") / "tiedlist").write_text(names)
+    with pytest.raises(InputError, match="2004 phones in 2001 contexts"):
+        load_system(tmp_path / "htk")
+    toy = ToyKaldi(tmp_path / "kaldi")
+    monkeypatch.setattr(tying, "MAX_TRIPHONES", 10)
+    system = load_system(toy.path)
+    assert system.mark_lattice(toy.lattice()[0]).num_arcs and system.model.tree is None

@@ -20,6 +20,7 @@ from mbrjax.formats.transforms import open_transforms
 from mbrjax.recipes.models.systems import load_system
 from mbrjax.recipes.tools.convert import convert
 from mbrjax.recipes.tools.info import describe
+from mbrjax.recipes.tools.lattice_tools import Hypotheses
 from mbrjax.settings.features import FeatureSettings
 from tests.formats.htk import test_mmf, test_parameter_files, test_slf, test_transforms
 from tests.support import htk
@@ -62,6 +63,11 @@ PLAIN_LATTICE = "a\n0 1 3 1 0.5,2\n1 2 5 2\n1 2 4 0 1,1\n2 0,1\n\nb\n0 1 1 1\n1\
 
 def _info(path):
     return describe(str(path))
+
+
+def _hypotheses(path):
+    for each in map(Hypotheses.of, read_lattices([path])):
+        each.consensus(0.01), each.oracle(each.best()), list(each.nbest(3))
 
 
 def kaldi_targets(folder):
@@ -107,9 +113,9 @@ def kaldi_targets(folder):
         targets[name] = target(next(folder.rglob(name)), with_companions)
     for name, text in {"oov.txt": "A\n", "optional_silence.txt": "sil\n"}.items():
         targets[name] = target(folder / name, with_companions, text)
-    targets["plain-lat"] = target(folder / "plain", lambda path: list(read_lattices([path])), PLAIN_LATTICE)
+    targets["plain-lat"] = target(folder / "plain", _hypotheses, PLAIN_LATTICE)
     convert(str(folder / "plain"), str(folder / "binary-plain"), SystemFiles(), to="kaldi", binary=True)
-    targets["binary-plain-lat"] = target(folder / "binary-plain", lambda path: list(read_lattices([path])))
+    targets["binary-plain-lat"] = target(folder / "binary-plain", _hypotheses)
     targets["vectors"] = target(folder / "vectors", _info, b"a " + encode_array(np.ones(3)) + b"b [ 1 2 ]\n")
     options = {"delta_opts": "--delta-order=2 --delta-window=2", "cmvn_opts": "--norm-vars=true"}
     for name, text in options.items():
@@ -178,7 +184,7 @@ def htk_targets(folder):
         return own.front_end, own.features([str(configured / "feats/u1.htk")])["u1"]
 
     def lattices(path):
-        return list(read_lattices([path])), marked(path)
+        return _hypotheses(path), marked(path)
 
     config = "HNET: FORCECXTEXP = T\nALLOWXWRDEXP = F\nDELTAWINDOW = 3\nSIMPLEDIFFS = F\n"
     write_features(folder / "statics.htk", Features(np.tile(frames, 2), Kind.from_name("USER_E_D")))
@@ -193,7 +199,7 @@ def htk_targets(folder):
             folder / "statics.htk", lambda path: FeatureTable(find_features(path), KIND, 5)["statics"]
         ),
         "binary-mmf": target(folder / "mmf/binary", model),
-        "slf": target(folder / "slf", lambda path: list(read_lattices([path])), test_slf.LATTICE),
+        "slf": target(folder / "slf", _hypotheses, test_slf.LATTICE),
         "marked-slf": target(folder / "marked", marked, MARKED_SLF),
         "network": target(
             folder / "net", partial(read_network, word_ids=system.dictionary.word_ids), htk.NETWORK

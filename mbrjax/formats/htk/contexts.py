@@ -71,9 +71,8 @@ class ModelNames:
 
     @cached_property
     def _sides(self) -> tuple[set[str], set[str]]:
-        return {left for left, _, _ in self._triphones} - {""}, {right for *_, right in self._triphones} - {
-            ""
-        }
+        lefts, _, rights = zip(*self._triphones, strict=True)
+        return set(lefts) - {""}, set(rights) - {""}
 
     @cached_property
     def contexts(self) -> set[str]:

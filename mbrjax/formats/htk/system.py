@@ -34,7 +34,7 @@ from mbrjax.formats.text import read_text
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.spelling import SILENCE_NAMES, Speller, listing
 from mbrjax.lattice.lattice import NO_WORD, Lattice
-from mbrjax.limits import MAX_DELTA_WINDOW
+from mbrjax.limits import MAX_DELTA_WINDOW, MAX_TRIPHONES
 from mbrjax.search.acoustics import Mixtures, host_mixtures, lazy_emissions
 from mbrjax.search.aligner import Aligner
 from mbrjax.search.marking import Marker
@@ -70,6 +70,9 @@ class HtkSystem:
         self.path, self._files, self._config = path, files, config_values(path, files)
         self.models = read_mmf(path)
         names = find_names(path, self.models, files)
+        if len(names.phones) * (len(names.contexts) + 1) ** 2 > MAX_TRIPHONES:
+            sizes = f"{len(names.phones)} phones in {len(names.contexts)} contexts"
+            raise InputError(f"{path}: its {sizes} make more than {MAX_TRIPHONES:,} triphones")
         self.dictionary = find_dictionary(path, names, files)  # as written, for networks that place silence
         self.lexicon = self.dictionary and with_optional_silence(self.dictionary, names.silence)
         entries = self.dictionary.pronunciations if self.dictionary else ()

@@ -29,7 +29,7 @@ from mbrjax.formats.kaldi.symbols import read_symbols
 from mbrjax.formats.kaldi.tables import Table, read_alignment, read_entries
 from mbrjax.formats.kaldi.transitions import NO_PDF
 from mbrjax.formats.kaldi.tree import read_tree
-from mbrjax.formats.kaldi.tying import fits_triphones, tabulate, to_decision_tree
+from mbrjax.formats.kaldi.tying import Tying, fits_triphones, tabulate, to_decision_tree
 from mbrjax.formats.lexicon import read_lexicon
 from mbrjax.formats.system import SystemFiles, UnusableUtterance, ViewedMapping
 from mbrjax.formats.text import read_table, read_text
@@ -84,10 +84,8 @@ class KaldiSystem:
         phones = self._read_phones()
         tree_path = self.files.tree or self._find("tree")
         try:
-            self._tree = self._read_tree(tree_path) if tree_path else None
-            self._hmms = HmmIndex(
-                self.stored.transitions, phones, tabulate(self._tree) if self._tree else None
-            )
+            self._tree, tying = self._read_tree(tree_path) if tree_path else (None, None)
+            self._hmms = HmmIndex(self.stored.transitions, phones, tying)
         except (LookupError, RecursionError) as error:
             raise InputError(f"{tree_path}: this is not the tree of {path}: {error}") from None
         self._model: AcousticModel | None = None
@@ -121,12 +119,14 @@ class KaldiSystem:
         )
         return replace(phones, is_silence=np.isin(phones.base, bases))
 
-    def _read_tree(self, path: Path) -> DecisionTree | None:
-        tree = read_tree(path)
-        if not fits_triphones(tree):
-            logger.info("%s is wider than triphones: the model can be trained but cannot decode", path)
-            return None
-        return to_decision_tree(tree, self.stored.transitions.topology)
+    def _read_tree(self, path: Path) -> tuple[DecisionTree, Tying] | tuple[None, None]:
+        stored, cause = read_tree(path), "is wider than triphones"
+        if fits_triphones(stored):
+            tree, cause = to_decision_tree(stored, self.stored.transitions.topology), "has too many triphones"
+            if tying := tabulate(tree):
+                return tree, tying
+        logger.info("%s %s: the model can be trained but cannot decode", path, cause)
+        return None, None
 
     @property
     def model(self) -> AcousticModel:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 from mbrjax.acoustic.tree import CENTRE, LEAF, DecisionTree
 from mbrjax.formats.kaldi.transitions import Topology
 from mbrjax.formats.kaldi.tree import PDF_CLASS, KaldiTree
+from mbrjax.limits import MAX_TRIPHONES
 
 EDGE_ID = 0  # the phone id beyond an utterance's ends
 
@@ -98,12 +99,17 @@ def _nodes_under(roots: Sequence[int], yes: list[int], no: list[int]) -> list[in
     return list(seen)
 
 
-def tabulate(tree: DecisionTree) -> Tying:
-    """List each phone's HMMs. The tree is asked once for each pair of neighbours that it can tell apart."""
+def tabulate(tree: DecisionTree) -> Tying | None:
+    """List each phone's HMMs, unless there are too many triphones.
+
+    The tree is asked once for each pair of neighbours that it can tell apart.
+    """
     num_phones, num_steps = tree.root.shape
     keys = random_keys(max(len(tree.asks), num_steps))
     speaks_for, context = _alike(tree.members[:, :-1], keys)
     speaks_for = np.concatenate([[num_phones], speaks_for])  # the edge has the first class to itself
+    if num_phones * len(speaks_for) ** 2 > MAX_TRIPHONES:
+        return None
     hmm_of = np.empty((len(speaks_for), num_phones, len(speaks_for)), np.int32)
     yes, no = tree.yes.tolist(), tree.no.tolist()
 
