@@ -42,4 +42,4 @@ def run(args: argparse.Namespace) -> None:
     features = speech.from_tables(args.features) if args.features else speech.from_audio(utterances)
     count = align_speech(speech, features, texts, lexicon, args.out, max_skipped)
     show_skipped({reason: len(names) for reason, names in speech.skipped.items()})
-    show(f"Aligned {count} utterances: see words.ctm, phones.ctm and textgrids in {args.out}")
+    show(f"Utterances aligned: {count}. See words.ctm, phones.ctm and textgrids in {args.out}")

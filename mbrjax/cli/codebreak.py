@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from mbrjax.cli.flags import add_pipes
 from mbrjax.cli.options import add_settings, given_changes, given_settings, read_settings
-from mbrjax.cli.output import show
+from mbrjax.cli.output import show, show_words
 from mbrjax.errors import InputError
 
 if TYPE_CHECKING:
@@ -114,6 +114,6 @@ def _apply(
     revised = revise(pipeline, recogniser, breaker, speech, diagnostics)
     for name in speech.ids:
         words = voted_words(*revised[name], breaker.settings) if name in revised else []
-        show(" ".join([name, *printed_words(recogniser.lexicon, words)]))
+        show_words(name, printed_words(recogniser.lexicon, words))
     if diagnostics:
         write_json(args.report, diagnostics.as_dict())

@@ -15,7 +15,7 @@ from mbrjax.cli.flags import (
     read_system_files,
 )
 from mbrjax.cli.options import add_settings, given_changes
-from mbrjax.cli.output import refuse_input, show
+from mbrjax.cli.output import refuse_input, show_words
 from mbrjax.cli.process import cache_folder
 from mbrjax.errors import InputError
 
@@ -92,7 +92,7 @@ def run(args: argparse.Namespace) -> int:
             if args.slf:
                 recognition.write_lattice(args.slf, stem, lattice, period)
         labels = recognition.labels(lattice, period) if lattice else []
-        show(" ".join([shown, *(label.name for label in labels)]))
+        show_words(shown, (label.name for label in labels))
         entries.append((stem, labels))
     for note in unknown.notes():
         logger.warning("%s", note)

@@ -37,7 +37,7 @@ BROKEN_PIPE = 141
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {process.printable(message)} (see {self.prog} --help)\n")
+        self.exit(2, f"{self.prog}: {process.message_line(message)} (see {self.prog} --help)\n")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -69,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fail(message: str) -> int:
-    print(f"mbrjax: {process.printable(message)}", file=sys.stderr)
+    print(f"mbrjax: {process.message_line(message)}", file=sys.stderr)
     return 1
 
 

@@ -13,9 +13,14 @@ def show(*lines: str) -> None:
         print(printable(line), flush=True)
 
 
+def show_words(name: str, words: Iterable[str]) -> None:
+    """Print a line of Kaldi's `text`. A tab ends a name that has spaces of its own."""
+    parts = printable(name), printable(" ".join(words))
+    print(*filter(None, parts), sep="\t" if " " in name else " ", flush=True)
+
+
 def show_skipped(counts: Mapping[str, int]) -> None:
-    if counts:
-        show("skipped: " + ", ".join(f"{count} ({reason})" for reason, count in counts.items()))
+    show(*(f"Skipped utterances ({reason}): {count}." for reason, count in counts.items()))
 
 
 def refuse_input(flag: str, out: Path | None, inputs: Iterable[Path | str | None]) -> None:

@@ -14,6 +14,7 @@ from pathlib import Path
 from types import FrameType
 
 INTERRUPTED = 130
+LONGEST_MESSAGE = 2000
 # With those that break a line or reverse its direction. Joiners and direction marks are parts of words.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
@@ -23,11 +24,17 @@ def printable(text: str) -> str:
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
+def message_line(text: str) -> str:
+    """Cut the middle out of a message that quotes a huge word or line, and escape the rest."""
+    half = LONGEST_MESSAGE // 2
+    return printable(f"{text[:half]} [...] {text[-half:]}" if len(text) > LONGEST_MESSAGE else text)
+
+
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = {logging.WARNING: "warning: ", logging.ERROR: "mbrjax: "}.get(record.levelno, "")
         # A progress bar replaces `sys.stderr` while it shows, so that is looked up each time.
-        print(prefix + "\n".join(map(printable, record.getMessage().split("\n"))), file=sys.stderr)
+        print(prefix + "\n".join(map(message_line, record.getMessage().split("\n"))), file=sys.stderr)
 
 
 @contextmanager

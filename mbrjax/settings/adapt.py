@@ -14,7 +14,7 @@ Measure = Literal["max", "middle", "mean", "exact"]
 class AdaptSettings:
     """How each speaker's transforms are estimated. docs/adaptation.md explains the choices."""
 
-    method: Literal["none", "mllr", "mbrlr", "cmllr", "map"] = "none"
+    method: Literal["none", "mllr", "mbrlr", "cmllr", "map"] = "none"  # `mbrjax adapt` defaults to mllr
     constrained: bool = False  # transform the features by constrained MLLR first, and adapt the means on top
     from_mllr: bool = True  # mbrlr and map start from MLLR's means, and only in the last pass
     passes: Annotated[int, Ge(1)] = 2  # each decodes or aligns with the last one's transforms, and adapts

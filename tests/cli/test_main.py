@@ -3,6 +3,8 @@ import subprocess
 import sys
 
 from mbrjax.cli import process
+from mbrjax.cli.main import main
+from mbrjax.cli.output import show_words
 from mbrjax.recipes.run.report import format_report
 from mbrjax.recipes.work.progress import track
 
@@ -45,8 +47,8 @@ def test_progress_is_silent_in_a_library_and_plain_in_a_log(capsys, monkeypatch)
     assert list(track("ab", "[red]")) == ["a", "b"]
     assert not capsys.readouterr().err
     with process.logging_to_stderr(quiet=False):
-        assert list(track("ab", "[red]\x1b", costs=[3, 1])) == ["a", "b"]
-    assert capsys.readouterr().err.startswith("  [red]\\x1b: 75%, 0:00:00 left\n")
+        assert list(track("abc", "[red]\x1b", costs=[2, 1, 1])) == ["a", "b", "c"]
+    assert capsys.readouterr().err == "  [red]\\x1b: 75%, 0:00:00 left\n"
 
 
 def test_words_and_ids_stay_text_in_the_report():
@@ -64,3 +66,16 @@ def test_words_and_ids_stay_text_in_the_report():
     page = format_report(results, text)
     assert "<script" not in page
     assert page.count("&lt;script&gt;") == 6
+
+
+def test_a_refusal_that_quotes_a_huge_word_stays_short(tmp_path, capsys):
+    (tmp_path / "text").write_text(("x" * 50_000 + " one\n") * 2)
+    assert main(["score", *[str(tmp_path / "text")] * 2]) == 1
+    message = capsys.readouterr().err
+    assert len(message) < 2100 and str(tmp_path) in message and "twice" in message
+
+
+def test_a_name_with_spaces_is_parted_from_its_words_by_a_tab(capsys):
+    for name, words in ("a.wav", ["one", "two"]), ("my a.wav", ["one", "two"]), ("b.wav", []):
+        show_words(name, words)
+    assert capsys.readouterr().out == "a.wav one two\nmy a.wav\tone two\nb.wav\n"

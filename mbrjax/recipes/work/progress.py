@@ -52,17 +52,17 @@ def _with_bar(work: Iterable[tuple[Item, float]], description: str, total: float
 
 
 def _with_lines(work: Iterable[tuple[Item, float]], description: str, total: float | None) -> Iterator[Item]:
-    started = last_line = time.monotonic()
-    done = 0.0
+    last_line, done = time.monotonic(), 0.0
+    first: tuple[float, float] | None = None  # the pace is timed from here, since the first item compiles
     for item, cost in work:
         yield item
-        done += cost
-        now = time.monotonic()
-        if now - last_line < SECONDS_BETWEEN_LINES:
+        now, done = time.monotonic(), done + cost
+        first = first or (now, done)
+        if now - last_line < SECONDS_BETWEEN_LINES or done == first[1] or (total and done >= total):
             continue
         last_line = now
         if total:
-            left = timedelta(seconds=round((now - started) * max(total - done, 0) / done))
+            left = timedelta(seconds=round((now - first[0]) * (total - done) / (done - first[1])))
             logger.info("  %s: %.0f%%, %s left", description, 100 * done / total, left)
         else:
             logger.info("  %s: %d", description, done)
