@@ -216,8 +216,10 @@ CASES = {
     "risk/accumulate.py": [with_every_criterion(accumulate), with_every_criterion(utterance_risks)],
     "risk/analysis.py": [case(analysis._sweep, GMM, BATCH, Criterion.of(CRITERIA[0]))],
     "risk/errors.py": [
-        case(errors.label_errors, LABELS, LABELS, error=errors.bae),
-        case(errors.path_error, LABELS, LABELS),
+        each(
+            case(errors.label_errors, LABELS, LABELS, error=errors.bae),
+            case(errors.path_error, LABELS, LABELS),
+        ),
         case(errors.msnfe, LABELS, stack([LABELS])),
         case(errors.amsnfe, LABELS, LABELS, NODES, NODES + 1),
     ],

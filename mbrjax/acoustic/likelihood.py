@@ -8,7 +8,7 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
-from mbrjax.acoustic.gmm import Gmm
+from mbrjax.acoustic.gmm import Gmm, check_gmm
 from mbrjax.arrays import LOG_ZERO, offsets_of
 
 CHUNK_FRAMES = 128
@@ -78,9 +78,15 @@ def _score_chunk(scorer: _Scorer, features: Float[Array, "frames dim"]) -> Float
     return jnp.concatenate(by_width)[scorer.place].T
 
 
-@jax.jit
 def log_likelihoods(gmm: Gmm, features: Float[Array, "frames dim"]) -> Float[Array, "frames states"]:
     """Return log p(frame | state). Works under `jit`, `vmap` and `grad`."""
+    features = jnp.asarray(features)
+    check_gmm(gmm, features)
+    return _log_likelihoods(gmm, features)
+
+
+@jax.jit
+def _log_likelihoods(gmm: Gmm, features: Float[Array, "frames dim"]) -> Float[Array, "frames states"]:
     scorer = _prepare(gmm)
     chunks = jnp.pad(features, ((0, -len(features) % CHUNK_FRAMES), (0, 0)))
     scores = jax.lax.map(lambda chunk: _score_chunk(scorer, chunk), chunks.reshape(-1, CHUNK_FRAMES, gmm.dim))
@@ -89,6 +95,7 @@ def log_likelihoods(gmm: Gmm, features: Float[Array, "frames dim"]) -> Float[Arr
 
 def score_frames(gmm: Gmm, features: Float[np.ndarray, "frames dim"]) -> Float[np.ndarray, "frames states"]:
     """Return `log_likelihoods` on the host, with one compilation for utterances of every length."""
+    check_gmm(gmm, features)
     scorer = _prepare(gmm)
     padded = np.pad(features.astype(gmm.mean.dtype, copy=False), ((0, -len(features) % CHUNK_FRAMES), (0, 0)))
     scores = np.empty((len(padded), gmm.num_states), padded.dtype)

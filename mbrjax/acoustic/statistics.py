@@ -9,6 +9,7 @@ from flax import struct
 from jaxtyping import Array, Float
 
 from mbrjax.acoustic.gmm import Gmm
+from mbrjax.errors import InputError
 
 
 class Additive(struct.PyTreeNode):
@@ -43,3 +44,13 @@ class Statistics(Additive):
         """Return the moments about μ + shift. With `shift = -gmm.mean` they are the raw moments."""
         first = self.first - self.count[..., None] * shift
         return Statistics(self.count, first, self.second - shift * (self.first + first))
+
+
+def check_statistics(stats: Statistics, shape: tuple[int, ...]) -> None:
+    """Refuse moments that are not those of means of this shape."""
+    if not isinstance(stats, Statistics):
+        raise TypeError(
+            f"Statistics are needed, such as an MbrStatistics' `.signed`, not {type(stats).__name__}"
+        )
+    if stats.first.shape != shape:
+        raise InputError(f"the statistics are for means of the shape {stats.first.shape}, not {shape}")

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mbrjax.acoustic.gmm import Gmm
-from mbrjax.acoustic.statistics import Statistics
-from mbrjax.risk.accumulate import MbrStatistics
+from mbrjax.acoustic.statistics import Statistics, check_statistics
+from mbrjax.errors import InputError
+from mbrjax.risk.accumulate import MbrStatistics, check_gathered
 from mbrjax.settings.mbr import MbrSettings, Prior
 
 MIN_COUNT = 1e-6  # a Gaussian with less data than this, of either sign, stays as it is
@@ -24,7 +25,6 @@ class UpdateReport(NamedTuple):
     """Counts of Gaussians."""
 
     floored: Int[Array, ""]  # with a variance at the floor
-    raised_d: Int[Array, ""]  # for which E · g_den was too small a D
     unchanged: Int[Array, ""]  # that saw no data
 
 
@@ -36,6 +36,9 @@ class _Constants(NamedTuple):
     prior_tau: float
     variance_floor: float
     weight_tau: float
+
+
+UPDATE_SETTINGS = (*_Constants._fields, "prior", "d_rule", "update_weights")
 
 
 def ebw_update(
@@ -52,6 +55,15 @@ def ebw_update(
     `damping` raises D so far that the step is that many times shorter. `base` is the model that a MAP prior
     starts from, if that is not `gmm`.
     """
+    if unknown := changes.keys() - UPDATE_SETTINGS:
+        raise TypeError(
+            f"ebw_update takes no {min(unknown)!r}; its settings are {', '.join(UPDATE_SETTINGS)}"
+        )
+    check_gathered(stats, gmm)
+    if base is not None and (base.sizes, base.dim) != (gmm.sizes, gmm.dim):
+        raise InputError("base needs the GMM's mixture sizes and dimension")
+    if not isinstance(damping, jax.core.Tracer) and not damping >= 1:
+        raise InputError(f"damping must be 1 or more, not {damping}; a smaller E takes longer steps")
     return ebw_step(gmm, stats, settings, damping=damping, base=base, **changes)[0]
 
 
@@ -67,20 +79,11 @@ def ebw_step(
 ) -> tuple[Gmm, UpdateReport]:
     """Return `ebw_update`'s GMM, and a report. `d`, if given, takes the place of E · g_den."""
     settings = settings or MbrSettings(prior="previous" if stats.ml is None else "ml")
-    numbers = {name: changes.pop(name, getattr(settings, name)) for name in _Constants._fields}
+    traced = {name: changes.pop(name) for name in _Constants._fields if isinstance(changes.get(name), Array)}
     settings = replace(settings, **changes)
-    constants = _Constants(**{name: 1.0 * value for name, value in numbers.items()})
-    return _update(
-        gmm,
-        stats,
-        base,
-        constants,
-        1.0 * damping,
-        settings.prior,
-        settings.d_rule,
-        settings.update_weights,
-        d,
-    )
+    constants = _Constants(*(1.0 * traced.get(name, getattr(settings, name)) for name in _Constants._fields))
+    rules = settings.prior, settings.d_rule, settings.update_weights
+    return _update(gmm, stats, base, d, constants, 1.0 * damping, *rules)
 
 
 @partial(jax.jit, static_argnames=("prior", "d_rule", "update_weights"))
@@ -88,12 +91,12 @@ def _update(
     gmm: Gmm,
     stats: MbrStatistics,
     base: Gmm | None,
+    given_d: Float[Array, " gaussians"] | None,
     constants: _Constants,
     damping: float,
     prior: Prior,
     d_rule: str,
     update_weights: bool,
-    given_d: Array | None = None,
 ) -> tuple[Gmm, UpdateReport]:
     smoothed = stats.signed + _prior(gmm, stats, base or gmm, constants, prior).scaled(constants.tau)
     usual = constants.E * stats.denominator if given_d is None else given_d
@@ -110,13 +113,15 @@ def _update(
     if update_weights:
         updated = updated.replace(log_weight=_log_weights(gmm, stats, constants.weight_tau, damping))
     floored: Bool[Array, " gaussians"] = moves & (variance < floor).any(1)
-    return updated, UpdateReport(floored.sum(), (moves & (d > usual)).sum(), (~moves).sum())
+    return updated, UpdateReport(floored.sum(), (~moves).sum())
 
 
 def ebw_solve(
     stats: Statistics, variance: Float[Array, "gaussians dim"], d: Float[Array, " gaussians"]
 ) -> tuple[Float[Array, "gaussians dim"], Float[Array, "gaussians dim"]]:
     """Return μ̂ − μ and σ̂² for a given D (eqs. 5.2.14 and 5.2.15). `stats` includes the prior's terms."""
+    check_statistics(stats, variance.shape)
+    d = jnp.broadcast_to(jnp.asarray(d), stats.count.shape)
     total = jnp.where(stats.count + d == 0, 1, stats.count + d)[:, None]
     shift = stats.first / total
     return shift, (stats.second + d[:, None] * variance) / total - shift**2
@@ -127,6 +132,7 @@ def least_d(stats: Statistics, variance: Float[Array, "gaussians dim"]) -> Float
 
     It is the largest root, over the dimensions, of σ² D² + (y + g σ²) D + (g y − x²), or else 0.
     """
+    check_statistics(stats, variance.shape)
     g, y = stats.count[:, None], stats.second / variance
     root = (jnp.sqrt((y - g) ** 2 + 4 * stats.first**2 / variance) - (y + g)) / 2
     return jnp.maximum(root.max(1), 0)
@@ -158,7 +164,7 @@ def _prior(gmm: Gmm, stats: MbrStatistics, base: Gmm, constants: _Constants, pri
     if prior == "previous":
         return current
     if stats.ml is None:
-        raise ValueError(f"the {prior} prior needs statistics that were gathered for it")
+        raise InputError(f"the {prior} prior needs statistics that were gathered for it")
     counts = stats.ml
     if prior == "map":
         counts += _one_frame(base.mean - gmm.mean, base.variance).scaled(constants.prior_tau)
@@ -167,7 +173,7 @@ def _prior(gmm: Gmm, stats: MbrStatistics, base: Gmm, constants: _Constants, pri
     if prior != "mmi":
         return estimate
     if stats.mmi is None or stats.mmi_denominator is None:
-        raise ValueError("the mmi prior needs statistics that were gathered for it")
+        raise InputError("the mmi prior needs statistics that were gathered for it")
     mmi = stats.mmi + estimate.scaled(constants.prior_tau)
     d = choose_d(mmi, gmm.variance, constants.E * stats.mmi_denominator)
     return _one_frame(*ebw_solve(mmi, gmm.variance, d + MIN_COUNT))

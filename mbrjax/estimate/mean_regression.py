@@ -5,13 +5,13 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
-from mbrjax.acoustic.gmm import Gmm
+from mbrjax.acoustic.gmm import Gmm, check_gmm
 from mbrjax.acoustic.statistics import Statistics
 from mbrjax.errors import InputError
 from mbrjax.estimate import affine, linear_regression
 from mbrjax.estimate.ebw import choose_d
 from mbrjax.estimate.linear_regression import Classes, Regressors
-from mbrjax.risk.accumulate import MbrStatistics
+from mbrjax.risk.accumulate import MbrStatistics, check_gathered
 
 Transforms = Float[Array, "classes dim columns"]
 
@@ -27,6 +27,7 @@ class MeanRegression(struct.PyTreeNode):
     @classmethod
     def of(cls, gmm: Gmm, *, classes: Int[np.ndarray, " gaussians"] | None = None) -> "MeanRegression":
         """Plan on the host. `classes` numbers each Gaussian's class from 0; by default there is one."""
+        check_gmm(gmm)
         class_of = np.zeros(gmm.num_gaussians, np.int32) if classes is None else np.asarray(classes)
         if class_of.shape != (gmm.num_gaussians,) or class_of.dtype.kind not in "iu" or class_of.min() < 0:
             raise InputError(f"classes needs a whole number from 0 for each of {gmm.num_gaussians} Gaussians")
@@ -40,11 +41,14 @@ class MeanRegression(struct.PyTreeNode):
 
     def apply(self, transforms: Transforms) -> Gmm:
         """Return the adapted GMM."""
-        every = jnp.einsum("cij,gj->gci", transforms, affine.extend(self.gmm.mean), precision="highest")
+        every = jnp.einsum(
+            "cij,gj->gci", self._checked(transforms), affine.extend(self.gmm.mean), precision="highest"
+        )
         return self.gmm.replace(mean=every[jnp.arange(len(every)), self.class_of])
 
     def mllr_update(self, transforms: Transforms, stats: MbrStatistics) -> Transforms:
         """Return the transforms that best fit the reference alignments."""
+        transforms = self._checked(transforms, stats)
         return linear_regression.mllr_update(self.regressors, self.classes, transforms, _ml(stats))
 
     def mbrlr_update(
@@ -57,14 +61,25 @@ class MeanRegression(struct.PyTreeNode):
         d: Float[Array, " gaussians"] | None = None,
     ) -> Transforms:
         """Lower the risk, smoothed by `tau` times the ML statistics. `d` replaces max(2 D_min, E · g_den)."""
+        transforms = self._checked(transforms, stats)
         d = choose_d(stats.signed, self.gmm.variance, E * stats.denominator) if d is None else d
         prior = None if tau is None else _ml(stats).scaled(tau)
         return linear_regression.mbrlr_update(
             self.regressors, self.classes, transforms, stats.signed, d, prior
         )
 
+    def _checked(self, transforms: Transforms, stats: MbrStatistics | None = None) -> Transforms:
+        if stats is not None:
+            check_gathered(stats, self.gmm)
+        transforms, shape = jnp.asarray(transforms), (len(self.classes.node), *self.classes.free.shape)
+        if transforms.shape != shape:
+            raise InputError(
+                f"the transforms have the shape {transforms.shape}, not {shape}: `[A b]` by class"
+            )
+        return transforms
+
 
 def _ml(stats: MbrStatistics) -> Statistics:
     if stats.ml is None:
-        raise ValueError('this update needs statistics that were gathered with prior = "ml"')
+        raise InputError('this update needs statistics that were gathered with prior = "ml"')
     return stats.ml

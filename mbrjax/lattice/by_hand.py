@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from mbrjax.acoustic.gmm import Gmm
+from mbrjax.acoustic.gmm import Gmm, check_gmm
 from mbrjax.acoustic.hmm import HmmSet
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.acoustic.phones import PhoneSet
@@ -20,6 +20,7 @@ def make_model(
     gmm: Gmm, phones: Mapping[str, Sequence[int]], *, silence: Collection[str] = (), stay: float = 0.5
 ) -> AcousticModel:
     """Give each phone a left-to-right HMM through these states. `stay` is the self-loops' probability."""
+    check_gmm(gmm)
     names, lengths = tuple(phones), np.array([len(states) for states in phones.values()])
     if not (names and lengths.all() and 0 < stay < 1 and set(silence) <= set(names)):
         raise InputError("a model needs phones that have states, silences among them, and 0 < stay < 1")

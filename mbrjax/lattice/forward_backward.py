@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from mbrjax.arrays import LOG_ZERO
+from mbrjax.errors import InputError
 from mbrjax.lattice.padded import PaddedLattice, sweep
 from mbrjax.padding import gather, scatter_add
 
@@ -33,12 +34,22 @@ class Paths(NamedTuple):
     weight: Float[Array, " arcs"]  # K = posterior · (L_av − L) = −∂L_av/∂score (eq. 5.2.5)
 
 
-@jax.jit
 def forward_backward(
     lattice: PaddedLattice, score: Float[Array, " arcs"], error: Float[Array, " arcs"]
 ) -> Paths:
     """Sum over all paths. `score` is an arc's log p(a), already scaled, and `error` its l(a)."""
+    if not isinstance(lattice, PaddedLattice):
+        raise TypeError(f"forward_backward takes the result of pad_lattices, not {type(lattice).__name__}")
+    score, error = jnp.asarray(score), jnp.asarray(error)
+    if not score.shape == error.shape == lattice.src.shape:
+        raise InputError(
+            f"{len(lattice.src)} arcs need a score and an error each, not {score.shape} and {error.shape}"
+        )
+    return _forward_backward(lattice, score, error)
 
+
+@jax.jit
+def _forward_backward(lattice: PaddedLattice, score: Array, error: Array) -> Paths:
     def make_relative(arcs: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         score, error = arcs
         log_beta, mean_error = _backward(lattice, score, error)

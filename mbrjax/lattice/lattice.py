@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from mbrjax.arrays import offsets_of, row_of_items, take_rows
+from mbrjax.errors import InputError
 
 NO_WORD = -1  # on optional silence, and on arcs that only join nodes
 
@@ -35,6 +36,13 @@ class Marks:
     @property
     def phone_length(self) -> Int[np.ndarray, " phones"]:
         return np.diff(offsets_of(self.length)[self.run_offsets])
+
+    @property
+    def next_step(self) -> Int[np.ndarray, " runs"]:
+        """The step that follows each run, or -1 for the exit."""
+        following = np.roll(self.step, -1)
+        following[self.run_offsets[1:] - 1] = -1
+        return following
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +78,30 @@ class Lattice:
     @property
     def words(self) -> list[int]:
         """The words of a lattice that has one path."""
+        self._require_one_path()
         return self.word[self.word != NO_WORD].tolist()
+
+    @property
+    def is_one_path(self) -> bool:
+        return self.num_arcs < self.num_nodes
+
+    def _require_one_path(self) -> None:
+        if not self.is_one_path:
+            raise InputError("this lattice has more than one path; `take` the arcs of one")
+
+    def check_graph(self, name: str) -> None:
+        """Refuse a graph that breaks the promises above, as `take` of the wrong arcs does."""
+        if not self.num_arcs:
+            raise InputError(f"{name} has no arcs")
+        if (self.src >= self.dst).any() or (self.src[1:] < self.src[:-1]).any():
+            raise InputError(f"{name} has arcs that are out of order")
+        leaving, entering = (np.bincount(ends, minlength=self.num_nodes) for ends in (self.src, self.dst))
+        if not (leaving[:-1].all() and entering[1:].all()):
+            raise InputError(f"{name} has arcs that are on no path from its start to its end")
 
     def require_marks(self) -> Marks:
         if self.marks is None:
-            raise ValueError("this lattice has no phone and state marks")
+            raise InputError("this lattice has no phone and state marks")
         return self.marks
 
     def run_starts(self) -> Int[np.ndarray, " runs"]:
@@ -86,6 +113,7 @@ class Lattice:
 
     def frame_states(self) -> Int[np.ndarray, " frames"]:
         """Return each frame's tied state, for a lattice that has one path."""
+        self._require_one_path()
         marks = self.require_marks()
         return np.repeat(marks.state, marks.length)
 
@@ -109,9 +137,9 @@ class Lattice:
             marks=self.marks.take(arcs) if self.marks else None,
         )
 
-    def take(self, arcs: Int[np.ndarray, " taken"]) -> "Lattice":
-        """Keep these arcs, given in increasing order, and the nodes that they touch."""
-        used = np.zeros(self.num_nodes, bool)
+    def take(self, arcs: Int[np.ndarray, " taken"] | Bool[np.ndarray, " arcs"] | list[int]) -> "Lattice":
+        """Keep these arcs, given in increasing order or as a mask, and the nodes that they touch."""
+        arcs, used = np.arange(self.num_arcs)[arcs], np.zeros(self.num_nodes, bool)
         used[self.src[arcs]] = used[self.dst[arcs]] = True
         number = np.cumsum(used) - 1
         return self.rewire(arcs, number[self.src[arcs]], number[self.dst[arcs]], self.node_frame[used])

@@ -40,6 +40,10 @@ class PaddedLattice(struct.PyTreeNode):
 
 def pad_lattices(*lattices: Lattice) -> PaddedLattice:
     """Return the graphs as one `PaddedLattice`. `mbrjax.padding.stack` batches several for `vmap`."""
+    if not lattices or not all(isinstance(lattice, Lattice) for lattice in lattices):
+        raise TypeError("pad_lattices takes one Lattice or more, each as an argument of its own")
+    for index, lattice in enumerate(lattices):
+        lattice.check_graph(f"lattice {index}")
     first_node = offsets_of(np.array([lattice.num_nodes for lattice in lattices]))
     owner = np.repeat(np.arange(len(lattices)), [lattice.num_arcs for lattice in lattices])
     src = np.concatenate([lattice.src for lattice in lattices]) + first_node[owner]

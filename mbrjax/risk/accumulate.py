@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from mbrjax.acoustic.gmm import Gmm
+from mbrjax.acoustic.gmm import Gmm, check_gmm
 from mbrjax.acoustic.pairs import PairScores, pair_statistics, score_pairs, slice_gmm, unslice
-from mbrjax.acoustic.statistics import Additive, Statistics
+from mbrjax.acoustic.statistics import Additive, Statistics, check_statistics
 from mbrjax.errors import InputError
 from mbrjax.padding import scatter_add
 from mbrjax.risk.batch import Batch
@@ -25,7 +25,7 @@ class MbrStatistics(Additive):
     mmi: Statistics | None
     mmi_denominator: Float[Array, " gaussians"] | None
     risk: Float[Array, ""]  # summed over utterances, before any weighting of levels
-    frames: Int[Array, ""]
+    frames: Float[Array, ""]  # not int32, which 6,000 hours would overflow
     failures: Int[Array, ""]  # utterances that are left out, since their forward and backward totals differ
 
     @property
@@ -40,39 +40,49 @@ def accumulate(
 
     Only the Levenshtein risk uses `key`. Without one it draws from `settings.seed`, alike in every pass.
     """
-    return _accumulate(gmm, batch, Criterion.of(settings), key, settings.prior)
+    check_gmm(gmm, batch.features)
+    criterion = Criterion.of(settings)
+    return _accumulate(gmm, batch.serving(settings), criterion, key, settings.prior)
 
 
-def utterance_risks(
-    gmm: Gmm, batch: Batch, settings: MbrSettings, key: PRNGKeyArray | None = None
-) -> Float[Array, " utterances"]:
+def utterance_risks(gmm: Gmm, batch: Batch, settings: MbrSettings) -> Float[Array, " utterances"]:
     """Return each utterance's risk, then zeros, at about half the cost of `accumulate`."""
-    return _utterance_risks(gmm, batch, Criterion.of(settings), key)
+    return _utterance_risks(gmm, batch.serving(settings), Criterion.of(settings))
 
 
-def _score(gmm: Gmm, batch: Batch) -> PairScores:
-    if batch.features.shape[1] != gmm.dim:
+def check_gathered(stats: MbrStatistics, gmm: Gmm) -> None:
+    """Refuse what is not `accumulate`'s statistics for this GMM."""
+    check_gmm(gmm)
+    if isinstance(stats, int):
+        raise InputError("the statistics are a sum over no batches; `plan_batches` yields them only once")
+    if not isinstance(stats, MbrStatistics):
+        raise TypeError(f"MbrStatistics are needed, or their sum, not {type(stats).__name__}")
+    check_statistics(stats.signed, gmm.mean.shape)
+
+
+def score_batch(gmm: Gmm, batch: Batch) -> PairScores:
+    """Score a batch's pairs, under `jit`, if it was planned for a GMM like this one."""
+    check_gmm(gmm, batch.features)
+    if batch.sizes != gmm.sizes:
         raise InputError(
-            f"the features have {batch.features.shape[1]} dimensions, but the model has {gmm.dim}"
+            f"the batch was planned for other mixture sizes ({sum(batch.sizes)} Gaussians in "
+            f"{len(batch.sizes)} states) than this GMM's ({gmm.num_gaussians} in {gmm.num_states})"
         )
-    if batch.num_gaussians != gmm.num_gaussians:
-        raise ValueError(
-            f"the batch was planned for {batch.num_gaussians} Gaussians, not {gmm.num_gaussians}"
-        )
+    if others := {leaf.dtype.name for leaf in jax.tree.leaves(gmm)} - {batch.features.dtype.name}:
+        raise InputError(f"the batch was planned for a GMM in {batch.features.dtype}, not in {min(others)}")
     return score_pairs(slice_gmm(gmm), batch.features, batch.tiles)
 
 
 @jax.jit
-def _utterance_risks(gmm: Gmm, batch: Batch, criterion: Criterion, key: PRNGKeyArray | None) -> Array:
-    scored = score_arcs(batch, _score(gmm, batch).log_likelihood, criterion)
-    return weigh_arcs(scored, criterion, key).risk
+def _utterance_risks(gmm: Gmm, batch: Batch, criterion: Criterion) -> Array:
+    return weigh_arcs(score_arcs(batch, score_batch(gmm, batch).log_likelihood, criterion), criterion).risk
 
 
 @partial(jax.jit, static_argnames="prior")
 def _accumulate(
     gmm: Gmm, batch: Batch, criterion: Criterion, key: PRNGKeyArray | None, prior: Prior
 ) -> MbrStatistics:
-    pairs = _score(gmm, batch)
+    pairs = score_batch(gmm, batch)
     scored = score_arcs(batch, pairs.log_likelihood, criterion)
     arcs = weigh_arcs(scored, criterion, key)
 
@@ -93,6 +103,6 @@ def _accumulate(
         mmi=sums.get("mmi"),
         mmi_denominator=sums["mmi_denominator"].count if prior == "mmi" else None,
         risk=arcs.risk.sum(),
-        frames=(batch.reference_slot >= 0).sum(dtype=jnp.int32),
+        frames=(batch.reference_slot >= 0).sum(dtype=arcs.risk.dtype),
         failures=arcs.failures,
     )

@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.model import AcousticModel
-from mbrjax.acoustic.pairs import score_pairs, slice_gmm
 from mbrjax.errors import InputError
 from mbrjax.lattice.forward_backward import Paths, forward_backward
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.risk.batch import Batch, plan_batch
+from mbrjax.risk.accumulate import score_batch
+from mbrjax.risk.batch import Batch, plan_prepared
 from mbrjax.risk.criteria import Criterion, score_arcs
 from mbrjax.risk.errors import ErrorFunction
 from mbrjax.risk.examples import Example, prepare
@@ -35,15 +35,16 @@ def analyse_lattice(
     """Return the arcs' scores, errors, posteriors and weights under an MBR criterion."""
     if settings.criterion != "mbr" or (error is None and settings.error == "levenshtein"):
         raise InputError("only mbr.criterion = mbr, with an error for each arc, can be analysed")
-    batch = plan_batch(model, [example], replace(settings, prior="previous"), error=error)
+    example = prepare(example, model, settings)
+    batch = plan_prepared(model, [example], replace(settings, prior="previous"), error).serving(settings)
     score, paths = jax.device_get(_sweep(model.gmm, batch, Criterion.of(settings)))
+    if not paths.consistent[0]:
+        raise InputError("forward and backward totals disagree: scores or errors are not finite")
     risk = float(paths.mean_error[0] + batch.shared_error[0])
-    lattice = prepare(example, model, settings).lattice
-    return LatticeAnalysis(lattice, score, batch.error, paths.posterior, paths.weight, risk)
+    return LatticeAnalysis(example.lattice, score, batch.error, paths.posterior, paths.weight, risk)
 
 
 @jax.jit
 def _sweep(gmm: Gmm, batch: Batch, criterion: Criterion) -> tuple[Float[Array, " arcs"], Paths]:
-    pairs = score_pairs(slice_gmm(gmm), batch.features, batch.tiles)
-    score = score_arcs(batch, pairs.log_likelihood, criterion).score
+    score = score_arcs(batch, score_batch(gmm, batch).log_likelihood, criterion).score
     return score, forward_backward(batch.lattice, score, batch.error)

@@ -7,6 +7,7 @@ import numpy as np
 from flax import struct
 from jaxtyping import Float, Int
 
+from mbrjax.acoustic.gmm import check_gmm
 from mbrjax.acoustic.model import AcousticModel
 from mbrjax.acoustic.pairs import BLOCK_FRAMES, Tiles, plan_tiles
 from mbrjax.arrays import offsets_of
@@ -15,7 +16,7 @@ from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.padded import STEP_ARCS, PaddedLattice, pad_lattices, side_by_side
 from mbrjax.padding import Capacity, Planned, pad_rows
 from mbrjax.risk.arc_errors import Comparison
-from mbrjax.risk.errors import ErrorFunction
+from mbrjax.risk.errors import ErrorFunction, bae
 from mbrjax.risk.examples import Example, count_cells, prepare
 from mbrjax.risk.levels import Labeller
 from mbrjax.risk.levenshtein import Sequences, plan_sequences
@@ -23,9 +24,11 @@ from mbrjax.risk.pinched import pinched_errors
 from mbrjax.risk.runs import Runs
 from mbrjax.risk.segments import HeldSegments, Segments, plan_held, transition_scores
 from mbrjax.risk.trellis import FreeSegments, plan_free
-from mbrjax.settings.mbr import MbrSettings
+from mbrjax.settings.mbr import MIXED_LEVELS, PLAN_SETTINGS, MbrSettings
 
 __all__ = ["Batch", "Example", "plan_batch", "plan_batches"]
+
+FIXED_SETTINGS = [name for name in PLAN_SETTINGS if name not in ("prior", "batch_frames", "batch_cells")]
 
 
 class BatchSummary(NamedTuple):
@@ -63,7 +66,17 @@ class Batch(struct.PyTreeNode):
     shared_error: Float[Planned, " lattices"]  # added to all of a lattice's paths
     sequences: Sequences | None  # for the Levenshtein risk, in place of `error`
     has_numerators: bool = struct.field(pytree_node=False)
-    num_gaussians: int = struct.field(pytree_node=False)  # of the GMM that it was planned for
+    sizes: tuple[int, ...] = struct.field(pytree_node=False)  # of the GMM that it was planned for
+    settings: MbrSettings | None = struct.field(pytree_node=False)  # likewise
+
+    def serving(self, settings: MbrSettings) -> "Batch":
+        """Refuse settings that need another plan. The result forgets its own, so they compile nothing."""
+        for name in FIXED_SETTINGS if self.settings else ():
+            if (planned := getattr(self.settings, name)) != (wanted := getattr(settings, name)):
+                raise InputError(
+                    f"the batch was planned for mbr.{name} = {planned}, not {wanted}: plan it again"
+                )
+        return self.replace(settings=None)
 
     @property
     def segments(self) -> Sequence[Segments]:
@@ -99,13 +112,16 @@ def plan_batches(
 ) -> Iterator[Batch]:
     """Pack examples, in order, into padded batches of bounded size. `error` replaces `settings.error`.
 
-    Shapes only grow, so the last batch's hold all the others: see `mbrjax.padding.pad_like`. They come in
+    Shapes only grow, so `mbrjax.padding.pad_like` can give all the last one's. Batches come in
     rounds of one for each of `devices`, about equally full, however small the corpus.
     """
+    if devices < 1:
+        raise InputError(f"devices must be 1 or more, not {devices}")
+    check_gmm(model.gmm)
     capacity = Capacity()
     for groups, is_last in _rounds((prepare(each, model, settings) for each in examples), settings, devices):
         for group in groups:
-            batch = _plan(model, group, settings, error)
+            batch = plan_prepared(model, group, settings, error)
             yield capacity.pad(batch, more_to_come=not (is_last and group is groups[-1]))
 
 
@@ -136,16 +152,19 @@ def plan_batch(
     error: ErrorFunction | None = None,
 ) -> Batch:
     """Return all the examples as one batch, whose frames are exactly theirs."""
-    return _plan(model, [prepare(example, model, settings) for example in examples], settings, error)
+    check_gmm(model.gmm)
+    return plan_prepared(model, [prepare(example, model, settings) for example in examples], settings, error)
 
 
-def _plan(
+def plan_prepared(
     model: AcousticModel, examples: list[Example], settings: MbrSettings, error: ErrorFunction | None
 ) -> Batch:
+    """Plan examples that have been through `prepare`."""
+    _check_plan(examples, settings, error)
     dtype, count = model.gmm.mean.dtype, len(examples)
     features = np.concatenate([example.features for example in examples], dtype=dtype)
     first_frames = offsets_of(np.array([len(example.features) for example in examples]))
-    confidence = _confidence(examples, settings)
+    confidence = _confidence(examples)
     lattices = [example.lattice for example in examples]
     numerators = [example.numerator or example.reference for example in examples]
     joined = side_by_side(lattices, first_frames[:-1])
@@ -194,15 +213,31 @@ def _plan(
         shared_error=pad_rows(shared_error.astype(dtype), len(lattices)),
         sequences=sequences,
         has_numerators=has_numerators,
-        num_gaussians=model.gmm.num_gaussians,
+        sizes=model.gmm.sizes,
+        settings=settings,
     )
 
 
-def _confidence(examples: list[Example], settings: MbrSettings) -> Float[np.ndarray, " frames"] | None:
+def _check_plan(examples: list[Example], settings: MbrSettings, error: ErrorFunction | None) -> None:
+    if not examples:
+        raise InputError("there are no examples to plan")
+    if len(dims := {example.features.shape[1] for example in examples}) > 1:
+        raise InputError(f"the examples' features have both {min(dims)} and {max(dims)} dimensions")
+    if error is not None and not callable(error):
+        raise TypeError(f"error takes a function, not {error!r}; a name goes in MbrSettings")
+    if error is not None and settings.criterion == "mmi":
+        raise InputError("mbr.criterion = mmi has no use for an error function")
+    is_a_sum = error is not bae if error else settings.error in ("snfe", "fe", "rnfe", "hnfe")  # of terms
+    if settings.level in MIXED_LEVELS and not is_a_sum:
+        raise InputError(f"mbr.level = {settings.level} needs an error that is a sum, which bae is not")
+    is_weighted = any(example.confidence is not None for example in examples)
+    if is_weighted and not (is_a_sum and settings.criterion == "mbr"):
+        raise InputError("confidences need mbr.criterion = mbr, and mbr.error = snfe, fe, rnfe or hnfe")
+
+
+def _confidence(examples: list[Example]) -> Float[np.ndarray, " frames"] | None:
     if all(example.confidence is None for example in examples):
         return None
-    if settings.criterion != "mbr" or settings.error in ("bae", "amsnfe", "pinched", "levenshtein"):
-        raise InputError("confidences need mbr.criterion = mbr, and mbr.error = snfe, fe, rnfe or hnfe")
     parts = [np.ones(len(each.features)) if each.confidence is None else each.confidence for each in examples]
     return np.concatenate(parts)
 

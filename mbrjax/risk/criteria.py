@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from mbrjax.arrays import LOG_ZERO
 from mbrjax.errors import InputError
 from mbrjax.lattice.forward_backward import Paths, forward_backward
 from mbrjax.padding import gather, scatter_add
@@ -78,6 +79,7 @@ def score_arcs(batch: Batch, log_likelihoods: Float[Array, " slots"], criterion:
     """Score the segments, and add them up along the arcs."""
     # A constant for each frame changes no posterior. This one keeps paths' scores small enough for float32.
     baseline = gather(log_likelihoods, batch.reference_slot)
+    baseline = jnp.where(baseline > LOG_ZERO / 2, baseline, 0)  # or it would swallow the rivals' scores
     relative = log_likelihoods - gather(baseline, batch.tiles.frame.ravel())
     acoustic, occupancies = batch.transitions, []
     for segments in batch.segments:
@@ -95,7 +97,7 @@ def weigh_arcs(scored: Scored, criterion: Criterion, key: PRNGKeyArray | None = 
     paths = forward_backward(batch.lattice, scored.score + criterion.boost * batch.error, batch.error)
     if criterion.is_mmi:
         if not batch.has_numerators:
-            raise ValueError("MMI needs batches that were planned for it")
+            raise InputError("MMI, as criterion or as prior, needs batches that were planned for it")
         weight = gather(batch.sign, batch.lattice.owner) * paths.posterior
         return _by_utterance(batch, paths, weight, -batch.sign * paths.log_total)
     if batch.sequences is None:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float, Int
 
+from mbrjax.errors import InputError
 from mbrjax.padding import Planned
 
 
@@ -83,7 +84,6 @@ def bae(overlap: Overlap) -> Array:
 ERRORS: dict[str, ErrorFunction] = {"fe": fe, "rnfe": rnfe, "hnfe": hnfe, "snfe": snfe, "bae": bae}
 
 
-@partial(jax.jit, static_argnames="error")
 def label_errors(
     hypothesis: Labels,
     reference: Labels,
@@ -92,20 +92,42 @@ def label_errors(
     confidence: Float[Array, " frames"] | None = None,
 ) -> Float[Array, " hypothesis"]:
     """Return each hypothesis label's error l(q). The labels may be those of a path or of a whole lattice."""
-    if error is bae and confidence is not None:
-        raise ValueError("bae takes a maximum, so it has no form that is weighted by confidence")
+    if not callable(error):
+        raise TypeError(f"error takes a function, such as ERRORS[{error!r}]")
+    hypothesis, reference = _checked(hypothesis), _checked(reference)
+    if confidence is not None:
+        if error is bae:
+            raise InputError("bae takes a maximum, so it has no form that is weighted by confidence")
+        confidence, frames = jnp.asarray(confidence), reference.end.max(initial=0)
+        if confidence.ndim != 1 or (not isinstance(frames, jax.core.Tracer) and frames > len(confidence)):
+            raise InputError(f"the reference needs a confidence for each frame, not {confidence.shape}")
+    return _label_errors(hypothesis, reference, confidence, error)
+
+
+def _checked(labels: Labels) -> Labels:
+    fields = [jnp.asarray(field) for field in (labels.label, labels.start, labels.end)]
+    if any(each.shape != (fields[0].size,) or (each.size and each.dtype.kind == "f") for each in fields):
+        raise InputError("Labels need three rows of whole numbers, of one length: ids, and times in frames")
+    return Labels(*(each.astype(int) for each in fields))  # unsigned times would wrap
+
+
+@partial(jax.jit, static_argnames="error")
+def _label_errors(
+    hypothesis: Labels, reference: Labels, confidence: Array | None, error: ErrorFunction
+) -> Array:
     elapsed = None if confidence is None else jnp.pad(jnp.cumsum(confidence), (1, 0))
     overlap = Overlap.of(hypothesis.take(jnp.s_[:, None]), reference, elapsed)
     terms, overlapping = error(overlap), overlap.frames > 0
     if error is bae:
         return jnp.where(overlapping.any(1), terms.min(1, where=overlapping, initial=1), 0)
+    if confidence is not None:  # under `jit`, too few of them cannot raise
+        return jnp.where((reference.end > len(confidence)).any(), jnp.nan, terms.sum(1, where=overlapping))
     return terms.sum(1, where=overlapping)
 
 
-@partial(jax.jit, static_argnames="error")
 def path_error(hypothesis: Labels, reference: Labels, *, error: ErrorFunction = snfe) -> Float[Array, ""]:
     """Return the approximation to a whole path's Levenshtein distance."""
-    total = label_errors(hypothesis, reference, error=error).sum()
+    total, reference = label_errors(hypothesis, reference, error=error).sum(), _checked(reference)
     return total + (reference.end > reference.start).sum() if error is bae else total
 
 

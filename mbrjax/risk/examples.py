@@ -42,7 +42,7 @@ def prepare(example: Example, model: AcousticModel, settings: MbrSettings) -> Ex
     """Check an example, choose its hypotheses, and prune it if it would not fit in a batch."""
     place = f"utterance {example.name!r}" if example.name else "an utterance"
     try:
-        _check(example, model)
+        example = _checked(example, model)
         lattice = _choose_hypotheses(example, model, settings)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
@@ -69,9 +69,8 @@ def _choose_hypotheses(example: Example, model: AcousticModel, settings: MbrSett
     lattice = example.lattice
     if settings.hypotheses != "lattice":
         level = "word" if settings.hypotheses == "words" or settings.level in MIXED_LEVELS else settings.level
-        labels, arc, _ = Labeller(model, example.features, word_positions=settings.word_positions)(
-            lattice, level
-        )
+        label = Labeller(model, example.features, word_positions=settings.word_positions)
+        labels, arc, _ = label(lattice, level)
         offsets = offsets_of(np.bincount(arc, minlength=lattice.num_arcs))
         lattice = best_of_alike(
             lattice, fingerprints(offsets, labels.label, labels.end), _scores(lattice, settings)
@@ -82,28 +81,36 @@ def _choose_hypotheses(example: Example, model: AcousticModel, settings: MbrSett
     return lattice
 
 
-def _check(example: Example, model: AcousticModel) -> None:
-    """Reject what the device would misread in silence."""
-    frames = len(example.features)
-    if not frames:
+def _checked(example: Example, model: AcousticModel) -> Example:
+    """Reject what the device would misread in silence, and return the rest as NumPy's arrays."""
+    features = np.asarray(example.features, model.gmm.mean.dtype)
+    if features.ndim != 2:
+        raise InputError(f"its features have the shape {features.shape}, not (frames, dim)")
+    if not (frames := len(features)):
         raise InputError("it has no frames")
-    if not np.isfinite(example.features).all():
+    if not np.isfinite(features).all():
         raise InputError("its features are not all finite")
-    for role in ("lattice", "reference", "numerator"):
-        if (lattice := getattr(example, role)) is None:
-            continue
-        if lattice.marks is None:
-            raise InputError(f"its {role} has no phone and state marks")
-        if lattice.num_frames != frames:
-            raise InputError(f"it has {frames} frames, but its {role} has {lattice.num_frames}")
-        if lattice.marks.state.max() >= model.gmm.num_states or lattice.marks.hmm.max() >= len(
-            model.hmms.states
-        ):
-            raise InputError(f"its {role} has states that the model lacks, so it was made with another model")
-    if example.reference.num_arcs != example.reference.num_nodes - 1:
+    for role in ("lattice", "reference", *["numerator"] * (example.numerator is not None)):
+        _check_lattice(getattr(example, role), f"its {role}", frames, model)
+    if not example.reference.is_one_path:
         raise InputError("its reference has more than one path")
-    confidence = example.confidence
+    confidence = None if example.confidence is None else np.asarray(example.confidence)
     if confidence is not None and not (
         confidence.shape == (frames,) and (abs(confidence - 0.5) <= 0.501).all()
     ):
         raise InputError(f"it needs a confidence between 0 and 1 for each of its {frames} frames")
+    return replace(example, features=features, confidence=confidence)
+
+
+def _check_lattice(lattice: Lattice | None, name: str, frames: int, model: AcousticModel) -> None:
+    if lattice is None:  # as `decode` and `align` give when they fail
+        raise InputError(f"{name} is None")
+    lattice.check_graph(name)
+    if (marks := lattice.marks) is None:
+        raise InputError(f"{name} has no phone and state marks")
+    if lattice.num_frames != frames:
+        raise InputError(f"it has {frames} frames, but {name} has {lattice.num_frames}")
+    if lattice.node_frame[0]:
+        raise InputError(f"{name} starts at frame {lattice.node_frame[0]}, not 0")
+    if marks.state.max() >= model.gmm.num_states or marks.hmm.max() >= len(model.hmms.states):
+        raise InputError(f"{name} has states that the model lacks, so it was made with another model")

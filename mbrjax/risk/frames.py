@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.likelihood import quadratic_form
 from mbrjax.acoustic.links import Links
-from mbrjax.acoustic.pairs import pair_statistics, score_pairs, slice_gmm, unslice
+from mbrjax.acoustic.pairs import pair_statistics, slice_gmm, unslice
 from mbrjax.acoustic.roadmap import roadmap_statistics
 from mbrjax.acoustic.statistics import Statistics
 from mbrjax.padding import gather
-from mbrjax.risk.accumulate import MbrStatistics
+from mbrjax.risk.accumulate import MbrStatistics, score_batch
 from mbrjax.risk.batch import Batch, Example
 from mbrjax.risk.criteria import Criterion, score_arcs
 from mbrjax.settings.mbr import MbrSettings
@@ -85,8 +85,7 @@ def dense_statistics(
 def _against_reference(
     gmm: Gmm, batch: Batch, denominator: Statistics, log_likelihood: Float[Array, ""] | float
 ) -> MbrStatistics:
-    slices = slice_gmm(gmm)
-    pairs = score_pairs(slices, batch.features, batch.tiles)
+    slices, pairs = slice_gmm(gmm), score_batch(gmm, batch)
     scored = score_arcs(batch, pairs.log_likelihood, Criterion.of(UNSCALED))
     baseline = gather(pairs.log_likelihood, batch.reference_slot).sum()  # which the arcs' scores leave out
     is_arc = batch.lattice.src >= 0
@@ -99,6 +98,6 @@ def _against_reference(
         mmi=None,
         mmi_denominator=None,
         risk=log_likelihood - baseline - jnp.where(is_arc, scored.score, 0).sum(),
-        frames=(batch.reference_slot >= 0).sum(dtype=jnp.int32),
+        frames=(batch.reference_slot >= 0).sum(dtype=baseline.dtype),
         failures=jnp.zeros((), jnp.int32),
     )

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mbrjax.arrays import LOG_ZERO
+from mbrjax.errors import InputError
 from mbrjax.risk.batch import Batch
 from mbrjax.risk.criteria import Criterion, score_arcs, weigh_arcs
 from mbrjax.settings.mbr import MbrSettings
@@ -23,11 +24,13 @@ def lattice_risk(
     forward-backward gives directly, so nothing is stored to differentiate the recursion. If forward-backward
     fails on any utterance, the risk is NaN.
     """
-    if len(log_likelihoods) != len(batch.features):
-        raise ValueError(
-            f"the batch has {len(batch.features)} rows, the log-likelihoods {len(log_likelihoods)}"
+    log_likelihoods, criterion = jnp.asarray(log_likelihoods), Criterion.of(settings)
+    if log_likelihoods.shape != (shape := (len(batch.features), len(batch.sizes))):
+        raise InputError(
+            f"the log-likelihoods have the shape {log_likelihoods.shape}, but the batch needs {shape}: "
+            "a row for each of `batch.features`, padding included, and a column for each state"
         )
-    return _lattice_risk(log_likelihoods, batch, Criterion.of(settings), key)
+    return _lattice_risk(log_likelihoods, batch.serving(settings), criterion, key)
 
 
 @jax.jit

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mbrjax.errors import InputError
 from mbrjax.scoring.wer import Alignment, ErrorCounts
 
 BOUNDARY_WORDS = 2  # right in both systems, in a row: errors on their two sides are taken as independent
@@ -32,9 +33,13 @@ def paired_interval(
 
     Both give their counts for the same utterances (or speakers) in the same order, and those are resampled.
     """
+    if not 0 < len(first) == len(second):
+        raise InputError(f"both systems need the same utterances, but have {len(first)} and {len(second)}")
+    if not (0 < confidence < 1 and resamples > 0):
+        raise InputError(
+            f"confidence must lie in (0, 1) and resamples be 1 or more, not {confidence} and {resamples}"
+        )
     rows = [(a.errors, a.words, b.errors, b.words) for a, b in zip(first, second, strict=True)]
-    if not rows:
-        raise ValueError("there are no utterances to compare")
     counts, rng = np.array(rows, np.float64), np.random.default_rng(seed)
 
     def change(taken: np.ndarray) -> float:

@@ -50,6 +50,8 @@ def trades_for_deletions(before: ErrorCounts, after: ErrorCounts) -> bool:
 
 def count_errors(reference: Sequence[Word], hypothesis: Sequence[Word]) -> ErrorCounts:
     """Count the fewest edits that turn the reference into the hypothesis. Case matters."""
+    if isinstance(reference, str) or isinstance(hypothesis, str):
+        raise TypeError("count_errors takes lists of words: split a string, or list it to count letters")
     return tally(aligned_words(reference, hypothesis))
 
 

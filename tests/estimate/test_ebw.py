@@ -60,7 +60,7 @@ def test_the_update_is_the_textbooks(prior, tau, E):
     for i in np.flatnonzero(SEEN):
         want = textbook(STATS.signed, STATS.denominator, i, tau, textbook_prior(prior, i, base, E), E)
         np.testing.assert_allclose([updated.mean[i], updated.variance[i]], want, rtol=1e-4, atol=1e-5)
-    assert report.unchanged == 2 and report.floored == 0 and (report.raised_d > 0) == (tau == 0)
+    assert report.unchanged == 2 and report.floored == 0
     for before, after in zip(jax.tree.leaves(GMM), jax.tree.leaves(updated), strict=True):
         np.testing.assert_allclose(after[~SEEN], before[~SEEN], rtol=1e-5)
 

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 
-from mbrjax.errors import InputError
 from mbrjax.padding import pad_like
 from mbrjax.risk.accumulate import accumulate, utterance_risks
 from mbrjax.risk.batch import plan_batch, plan_batches
@@ -134,13 +133,3 @@ def test_an_utterance_that_fails_is_counted_and_left_out():
     risk = enumerate_all(MODEL, EXAMPLES, MbrSettings())[0] * [1, 0, 1, 1]
     assert stats.failures == 1 and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(stats))
     np.testing.assert_allclose(utterance_risks(MODEL.gmm, batch, MbrSettings())[:4], risk, rtol=1e-4)
-
-
-def test_mismatches_are_refused():
-    batch = plan_batch(MODEL, EXAMPLES, MbrSettings())
-    with pytest.raises(ValueError, match="planned for it"):
-        accumulate(MODEL.gmm, batch, MbrSettings(criterion="mmi"))
-    with pytest.raises(ValueError, match="planned for 5 Gaussians"):
-        accumulate(MODEL.gmm, batch.replace(num_gaussians=5), MbrSettings())
-    with pytest.raises(InputError, match="2 dimensions, but the model has 3"):
-        accumulate(MODEL.gmm, batch.replace(features=batch.features[:, :2]), MbrSettings())

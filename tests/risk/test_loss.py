@@ -39,5 +39,5 @@ def test_the_gradient_through_a_gmm_is_the_slope_of_the_enumerated_risk():
     ]
     up, down = (enumerate_all(model, EXAMPLES, settings)[0].sum() for model in moved)
     np.testing.assert_allclose((gradient(MODEL.gmm).mean * direction).sum(), (up - down) / 2e-4, rtol=1e-3)
-    with pytest.raises(ValueError, match="rows"):
+    with pytest.raises(ValueError, match="a row for each"):
         lattice_risk(np.zeros((3, 13)), batch, settings)
