@@ -6,8 +6,11 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from mbrjax.errors import InputError
+
 Item = TypeVar("Item")
 LOG_ZERO = -1e30  # finite, because logaddexp(-inf, -inf) has a NaN gradient
+MAX_INDEX = 2**31 - 1
 
 
 def safe_log(probabilities: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
@@ -17,6 +20,8 @@ def safe_log(probabilities: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*
 
 def offsets_of(lengths: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " rows+1"]:
     """Return where each row starts, and where the last one ends."""
+    if (total := np.sum(lengths, dtype=np.int64)) > MAX_INDEX:
+        raise InputError(f"{total:,} items are too many for 32-bit indices: take fewer at a time")
     offsets = np.zeros(len(lengths) + 1, np.int32)
     np.cumsum(lengths, out=offsets[1:])
     return offsets
@@ -59,6 +64,10 @@ def best_of_each(
     is_first = np.ones(len(key), bool)
     is_first[1:] = key[1:] != key[:-1]
     return order[is_first]
+
+
+def round_up(size: int, multiple: int) -> int:
+    return size + -size % multiple
 
 
 def power_of_two(at_least: int, smallest: int = 1) -> int:

@@ -94,7 +94,7 @@ def aligned_scores(
 ) -> Float[np.ndarray, "frames models"]:
     """Return each frame's log-likelihood in its state, under each model."""
     scores = [np.zeros((0, len(gmms)), np.float32)]
-    for batch in filter(None, frame_batches(speech)):
+    for batch in frame_batches(speech):
         features, states = map(np.concatenate, zip(*batch, strict=True))
         frames = np.arange(len(states))
         scores.append(np.stack([pair_log_likelihoods(gmm, features, frames, states) for gmm in gmms], axis=1))

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.pairs import accumulate_frames, plan_frames
 from mbrjax.acoustic.statistics import Statistics
+from mbrjax.errors import InputError
 from mbrjax.parallel import thread_map
 
 MIN_VARIANCE = 1e-6  # the floor of a feature that never varies
@@ -48,7 +49,9 @@ def accumulate_batch(gmm: Gmm, batch: Iterable[AlignedFrames]) -> tuple[Statisti
 
 
 def add_batches(results: Iterator[tuple[Statistics, float]]) -> tuple[Statistics, float]:
-    stats, total = next(results)
+    if (first := next(results, None)) is None:
+        raise InputError("there is no aligned speech to train on")
+    stats, total = first
     for more_stats, more in results:
         stats, total = stats + more_stats, total + more
     return stats, total
@@ -66,7 +69,8 @@ def frame_batches(
             batch, size = [], 0
         batch.append((features, states))
         size += len(states)
-    yield batch
+    if batch:
+        yield batch
 
 
 def ml_update(
@@ -86,15 +90,16 @@ def ml_update(
     count, first, second = (
         np.asarray(moment, np.float64) for moment in (stats.count, stats.first, stats.second)
     )
+    if not np.isfinite(count).all():
+        raise InputError("the statistics are not finite: the model or the features hold extreme values")
     shift = first / np.maximum(count, TINY_COUNT)[:, None]
     mean, scatter = np.asarray(gmm.mean) + shift, second - shift * first
 
     total = max(count.sum(), TINY_COUNT)
     within = scatter.sum(axis=0) / total
     between = (count[:, None] * (mean - (count[:, None] * mean).sum(axis=0) / total) ** 2).sum(axis=0) / total
-    variance = (scatter + variance_smoothing * within) / np.maximum(count + variance_smoothing, TINY_COUNT)[
-        :, None
-    ]
+    smoothed_count = np.maximum(count + variance_smoothing, TINY_COUNT)
+    variance = (scatter + variance_smoothing * within) / smoothed_count[:, None]
     variance = np.maximum(variance, np.maximum(variance_floor * (within + between), MIN_VARIANCE))
 
     state, enough = gmm.state_of, count >= max(min_count, TINY_COUNT)

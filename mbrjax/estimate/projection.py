@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mbrjax.errors import InputError
 from mbrjax.estimate.ml import AlignedFrames, frame_batches
 
 ITERATIONS = 100
@@ -50,6 +51,8 @@ def gather_classes(utterances: Iterable[AlignedFrames], num_classes: int, dim: i
         for index, own in enumerate(np.split(frames[np.argsort(classes)].astype(float), sizes.cumsum()[:-1])):
             first[index] += own.sum(0)
             second[index] += own.T @ own
+    if not count.any():
+        raise InputError("there is no aligned speech to learn a projection from")
     share, mean = count / count.sum(), first.sum(0) / count.sum()
     total = second.sum(0) / count.sum() - np.outer(mean, mean)
     second -= first[:, :, None] * (first / np.maximum(count, 1)[:, None])[:, None]

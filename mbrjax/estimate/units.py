@@ -3,6 +3,7 @@
 A *unit* is one step of a phone between two contexts.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,7 +14,8 @@ from jaxtyping import Bool, Float, Int
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.hmm import HmmSet
 from mbrjax.acoustic.phones import EDGE_CONTEXT, PhoneSet
-from mbrjax.arrays import offsets_of, ranges, row_of_items
+from mbrjax.arrays import MAX_INDEX, offsets_of, ranges, row_of_items
+from mbrjax.errors import InputError
 from mbrjax.estimate.ml import MIN_VARIANCE, make_gmm
 from mbrjax.estimate.questions import mean_and_variance, pool
 from mbrjax.estimate.topology import allowed_transitions, num_steps, phones_of
@@ -41,7 +43,13 @@ class Units:
     @classmethod
     def of(cls, lexicon: Lexicon, silence_steps: int) -> "Units":
         phones = phones_of(lexicon)
-        return cls(phones, num_steps(allowed_transitions(phones, silence_steps)))
+        units = cls(phones, num_steps(allowed_transitions(phones, silence_steps)))
+        if math.prod(units.shape) > MAX_INDEX:
+            raise InputError(
+                f"the lexicon has {len(phones.base_names)} phones, too many to number their triphones: "
+                "spell its words with a smaller set"
+            )
+        return units
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
