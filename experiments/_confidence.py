@@ -10,9 +10,10 @@ from scipy.special import expit, logit
 
 from mbrjax.acoustic.hmm import HmmSet
 from mbrjax.arrays import ranges
-from mbrjax.lattice.confidence import frame_posteriors, ideal_confidences, label_confidences, label_spans
+from mbrjax.lattice.confidence import frame_posteriors, ideal_confidences, label_confidences
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.paths import arc_posteriors, arc_scores
+from mbrjax.lattice.spans import label_spans
 from mbrjax.risk.batch import Example
 from mbrjax.settings.adapt import ConfidenceLevel, Measure
 

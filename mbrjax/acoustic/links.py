@@ -33,13 +33,13 @@ class Links(NamedTuple):
     distance: Float[np.ndarray, " links"]
 
 
-def build_links(gmm: Gmm, seed: int = 0) -> Links:
-    return without_detours(symmetric(find_nearest(gmm, seed)))
+def build_links(gmm: Gmm) -> Links:
+    return without_detours(symmetric(find_nearest(gmm)))
 
 
-def find_nearest(gmm: Gmm, seed: int = 0) -> Nearest:
+def find_nearest(gmm: Gmm) -> Nearest:
     """Try neighbours' neighbours until little changes: first by the rough distance, then by the exact."""
-    shapes, count, rng = shapes_of(gmm), gmm.num_gaussians, np.random.default_rng(seed)
+    shapes, count, rng = shapes_of(gmm), gmm.num_gaussians, np.random.default_rng(0)
     shape = count, min(NEIGHBOURS, count - 1)
     member = np.full(shape, -1, np.int32)
     for is_exact, passes in (False, ROUGH_PASSES), (True, EXACT_PASSES):
@@ -48,13 +48,8 @@ def find_nearest(gmm: Gmm, seed: int = 0) -> Nearest:
         _improve(shapes, nearest, known, 0, is_exact)  # measures what is known anew
         for number in range(1, passes + 1):
             before = float(nearest.distance.sum())
-            _improve(
-                shapes,
-                nearest,
-                rng.integers(count, size=(count, STRANGERS), dtype=np.int32),
-                number,
-                is_exact,
-            )
+            strangers = rng.integers(count, size=(count, STRANGERS), dtype=np.int32)
+            _improve(shapes, nearest, strangers, number, is_exact)
             if before - float(nearest.distance.sum()) <= SETTLED * before < np.inf:
                 break
     return nearest

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.likelihood import quadratic_form
 from mbrjax.acoustic.statistics import Statistics
-from mbrjax.arrays import LOG_ZERO, offsets_of, power_of_two, ranges, row_of_items
+from mbrjax.arrays import LOG_ZERO, offsets_of, power_of_two, ranges, round_up, row_of_items
 from mbrjax.padding import Planned, pad_rows
 
 BLOCK_FRAMES = 32
@@ -90,9 +90,8 @@ def plan_tiles(
     rank = (tile - first_tile[tile_state]) % slices[tile_state]
     frames = np.zeros((len(tile), BLOCK_FRAMES), np.int32)
     frames.flat[slot] = frame
-    rank = rank.astype(np.int32)
     fields = frames[tile - rank], tile_state, first_slice[tile_state] + rank, rank
-    capacity = len(tile) + -len(tile) % CHUNK_TILES
+    capacity = round_up(len(tile), CHUNK_TILES)
     return Tiles(*(pad_rows(field, capacity, 0) for field in (*fields, np.array(len(tile), np.int32)))), slot
 
 

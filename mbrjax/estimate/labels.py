@@ -12,9 +12,10 @@ from mbrjax.acoustic.hmm import HmmSet
 from mbrjax.acoustic.phones import EDGE_CONTEXT
 from mbrjax.arrays import best_of_each, offsets_of, ranges, row_of_items
 from mbrjax.estimate.units import Units
-from mbrjax.lattice.confidence import frame_confidences, frame_posteriors, label_spans
+from mbrjax.lattice.confidence import frame_confidences, frame_posteriors
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.paths import arc_posteriors, best_arcs
+from mbrjax.lattice.spans import label_spans
 from mbrjax.settings.unsupervised import UnsupervisedSettings
 
 THRESHOLDS = {"lattice": 0.01, "filtered": 0.7}
@@ -101,11 +102,9 @@ def _gather(
     """Add up the weights of every run's frames. A transition has the weight of the frame that it leaves."""
     marks, rows = lattice.require_marks(), units.shape[-1] + 1
     base = units.phones.base[marks.phone][row_of_items(marks.run_offsets)]
-    following = np.roll(marks.step, -1)
-    following[marks.run_offsets[1:] - 1] = rows - 1
     leaving = np.repeat((base * rows + marks.step) * rows, marks.length)
     entered = np.repeat(marks.step, marks.length)
-    entered[offsets_of(marks.length)[1:] - 1] = following
+    entered[offsets_of(marks.length)[1:] - 1] = marks.next_step % rows
     transitions = np.bincount(leaving + entered, weight, len(units.num_steps) * rows * rows)
 
     kept, frame = weight > 0, ranges(lattice.run_starts(), marks.length)

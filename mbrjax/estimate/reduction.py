@@ -75,9 +75,8 @@ def runnalls(mixture: Gaussians, size: Size, width: int) -> Gaussians:
         mixture = jax.tree.map(lambda old, new: old.at[kept].set(new), mixture, merged)
         mixture = mixture._replace(weight=mixture.weight.at[gone].set(0))
         row = costs_of(mixture, kept)
-        return mixture, cost.at[kept].set(row).at[:, kept].set(row).at[gone].set(jnp.inf).at[:, gone].set(
-            jnp.inf
-        )
+        cost = cost.at[kept].set(row).at[:, kept].set(row)
+        return mixture, cost.at[gone].set(jnp.inf).at[:, gone].set(jnp.inf)
 
     first = mixture, jax.lax.map(partial(costs_of, mixture), index)
     merged, _ = jax.lax.while_loop(lambda carry: (carry[0].weight > 0).sum() > size, merge_cheapest, first)

@@ -15,7 +15,7 @@ from scipy.special import expit
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.statistics import Statistics
-from mbrjax.arrays import LOG_ZERO, offsets_of, row_of_items
+from mbrjax.arrays import LOG_ZERO, offsets_of, round_up, row_of_items
 from mbrjax.estimate.affine import choose_form, free_entries, identity
 from mbrjax.estimate.ebw import choose_d, ebw_solve
 from mbrjax.estimate.linear_regression import Classes, mllr_update, plan_regression
@@ -128,7 +128,7 @@ def adapt_hmm(hmm: WordHmm, segments: Segments) -> WordHmm:
     return replace(hmm, gmm=gmm.replace(mean=mean @ transform[:, :-1].T + transform[:, -1]))
 
 
-def pair_statistics(
+def mmi_statistics(
     hmms: Sequence[WordHmm], segments: Segments, labels: Float[np.ndarray, " segments"], scale: float
 ) -> list[tuple[Statistics, Float[np.ndarray, " gaussians"]]]:
     """Return each word's MMI statistics and denominator counts, when only the two compete."""
@@ -149,7 +149,7 @@ def discriminate(
 ) -> list[WordHmm]:
     """Return both words' HMMs after one iteration of MMI, smoothed towards what they were."""
     updated = []
-    statistics = pair_statistics(hmms, segments, labels, MbrSettings.acoustic_scale)
+    statistics = mmi_statistics(hmms, segments, labels, MbrSettings.acoustic_scale)
     for hmm, (signed, denominator) in zip(hmms, statistics, strict=True):
         step = _ebw(*_padded((signed, hmm.gmm.variance, denominator)))
         shift, variance = (np.asarray(part)[: len(denominator)] for part in step)
@@ -165,7 +165,7 @@ def _ebw(signed: Statistics, variance: Array, denominator: Array) -> tuple[Array
 
 
 def _padded(tree: Tree) -> Tree:
-    return jax.tree.map(lambda rows: pad_rows(rows, len(rows) + -len(rows) % EBW_ROWS), tree)
+    return jax.tree.map(lambda rows: pad_rows(rows, round_up(len(rows), EBW_ROWS)), tree)
 
 
 @njit(cache=True, nogil=True)

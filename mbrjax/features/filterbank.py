@@ -1,4 +1,4 @@
-"""The frame's geometry, its window and the mel filterbank: constants that the host works out once."""
+"""The frame's geometry, its window, the mel filterbank and the DCT: constants that the host works out."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from mbrjax.arrays import power_of_two
 from mbrjax.errors import InputError
 from mbrjax.settings.features import FeatureSettings
 
@@ -31,7 +32,7 @@ def framing_of(settings: FeatureSettings) -> Framing:
     if rate is None:
         raise InputError("features.sample_rate is not set, and features cannot be made from audio without it")
     length, shift = (int(rate * ms / 1000) for ms in (settings.frame_length_ms, settings.frame_shift_ms))
-    fft_size = 1 << (length - 1).bit_length() if settings.round_to_power_of_two else length
+    fft_size = power_of_two(length) if settings.round_to_power_of_two else length
     return Framing(rate, length, shift, fft_size)
 
 
@@ -44,6 +45,14 @@ def window_of(name: str, length: int) -> Float[np.ndarray, " length"]:
         "sine": np.sqrt(np.hanning(length)),
         "rectangular": np.ones(length),
     }[name]
+
+
+def dct_matrix(size: int, count: int, *, orthonormal: bool = True) -> Float[np.ndarray, "size count"]:
+    """Return the DCT-II. HTK's is not orthonormal: its first column is √2 times larger."""
+    dct = np.sqrt(2 / size) * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, np.arange(count)))
+    if orthonormal:
+        dct[:, 0] /= np.sqrt(2)
+    return dct
 
 
 @lru_cache(maxsize=64)

@@ -54,9 +54,8 @@ class FrontEnd:
             return np.zeros((0, settings.num_statics), np.float32)
         _, length, shift, _ = framing_of(settings)
         if not settings.snip_edges:
-            samples = np.pad(samples, length + shift, "symmetric")[
-                length + shift + shift // 2 - length // 2 :
-            ]
+            margin = length + shift
+            samples = np.pad(samples, margin, "symmetric")[margin + shift // 2 - length // 2 :]
         span = (CHUNK_FRAMES - 1) * shift + length
         padded = np.zeros(len(samples) + span, np.float32)
         if settings.dither:

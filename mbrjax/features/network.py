@@ -14,6 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from mbrjax.arrays import round_up
+from mbrjax.features.filterbank import dct_matrix
+
 CHUNK_FRAMES = 256  # so that utterances of every length compile once
 
 Parameters = dict[str, Any]
@@ -21,11 +24,7 @@ Parameters = dict[str, Any]
 
 def trap_basis(frames: int, coefficients: int) -> Float[np.ndarray, "window coefficients"]:
     """Return the matrix of a Hamming window followed by the orthonormal DCT-II."""
-    dct = np.sqrt(2 / frames) * np.cos(
-        np.pi / frames * np.outer(np.arange(frames) + 0.5, range(coefficients))
-    )
-    dct[:, 0] /= np.sqrt(2)
-    return (np.hamming(frames)[:, None] * dct).astype(np.float32)
+    return (np.hamming(frames)[:, None] * dct_matrix(frames, coefficients)).astype(np.float32)
 
 
 def windows_of(
@@ -97,7 +96,7 @@ def classify(
     """Return an output for each frame of an utterance, on the host."""
     some = bands if len(bands) else np.zeros((1, bands.shape[1]), bands.dtype)
     windows = windows_of(some, len(classifier.basis))
-    rows = np.minimum(np.arange(len(some) + -len(some) % CHUNK_FRAMES), len(some) - 1)
+    rows = np.minimum(np.arange(round_up(len(some), CHUNK_FRAMES)), len(some) - 1)
     chunks = [_classify_chunk(output, classifier, windows[own]) for own in rows.reshape(-1, CHUNK_FRAMES)]
     return np.concatenate(chunks)[: len(bands)]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from mbrjax.errors import InputError
-from mbrjax.features.filterbank import Filterbank, framing_of, window_of
+from mbrjax.features.filterbank import Filterbank, dct_matrix, framing_of, window_of
 from mbrjax.settings.features import FeatureSettings
 
 _TINY = float(np.finfo(np.float32).eps)
@@ -54,10 +54,7 @@ def _mfcc(bands: Float[Array, "frames filters"], settings: FeatureSettings) -> F
     size = settings.filters
     if settings.cepstra >= size:
         raise InputError(f"features.cepstra is {settings.cepstra}, but must be less than the {size} filters")
-    angles = np.pi / size * np.outer(np.arange(size) + 0.5, np.arange(settings.cepstra + 1))
-    dct = np.sqrt(2 / size) * np.cos(angles)
-    if not settings.htk_order:
-        dct[:, 0] /= np.sqrt(2)
+    dct = dct_matrix(size, settings.cepstra + 1, orthonormal=not settings.htk_order)
     return _matmul(jnp.log(bands), dct.astype(bands.dtype))
 
 

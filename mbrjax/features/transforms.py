@@ -16,6 +16,7 @@ from mbrjax.errors import InputError
 
 Frames = TypeVar("Frames", np.ndarray, jax.Array)  # [frames, dim]
 
+PRIOR_FRAMES = 100
 _MIN_VARIANCE = 1e-4  # so that the rounding errors of a constant coefficient are not blown up
 
 
@@ -49,12 +50,12 @@ class Moments:
         return np.maximum(self.second / (self.count or 1) - self.mean**2, _MIN_VARIANCE)
 
 
-def typical_speaker(speakers: Collection[Moments], frames: float = 100) -> Moments:
-    """Return a prior worth `frames` frames, with the overall mean and the variance within speakers."""
+def typical_speaker(speakers: Collection[Moments]) -> Moments:
+    """Return a prior worth PRIOR_FRAMES, with the overall mean and the variance within speakers."""
     counts = [speaker.count for speaker in speakers]
     mean = np.average([speaker.mean for speaker in speakers], axis=0, weights=counts)
     variance = np.average([speaker.variance for speaker in speakers], axis=0, weights=counts)
-    return Moments(frames, frames * mean, frames * (variance + mean**2))
+    return Moments(PRIOR_FRAMES, PRIOR_FRAMES * mean, PRIOR_FRAMES * (variance + mean**2))
 
 
 def add_deltas(statics: Frames, windows: tuple[int, ...], *, repeat_each_order: bool = False) -> Frames:

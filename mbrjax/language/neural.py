@@ -16,7 +16,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
-from mbrjax.arrays import LOG_ZERO
+from mbrjax.arrays import LOG_ZERO, round_up
 from mbrjax.language.counts import Counts
 from mbrjax.language.mixture import ABSENT, Table, tabulate
 from mbrjax.language.spelling import SENTENCE_END, SENTENCE_START, UNKNOWN_WORD, find_unknown
@@ -93,7 +93,7 @@ class NeuralModel:
         return Network(len(self.words) - 1, self.shortlist, inputs // (self.order - 1), hidden)
 
     def log_probs(self, table: Table) -> Float[np.ndarray, " ngrams"]:
-        padded = pad_rows(table, len(table) + -len(table) % SCORING_BATCH, 0)
+        padded = pad_rows(table, round_up(len(table), SCORING_BATCH), 0)
         batches = padded.reshape(-1, SCORING_BATCH, self.order)
         scores = np.ravel([_score(self.network, self.parameters, batch) for batch in batches])[: len(table)]
         return np.where(table[:, -1] == len(self.words) - 1, LOG_ZERO, scores)
@@ -114,9 +114,8 @@ def new_model(counts: Counts, order: int, vocabulary: Iterable[str], settings: N
         frequency[ngram[-1] if ngram[-1] in frequency else unknown] += count
     words = sorted(frequency, key=lambda word: -frequency[word])
     network = Network(len(words), min(settings.shortlist, len(words)), settings.embedding, settings.hidden)
-    parameters = jax.jit(network.init)(jax.random.key(settings.seed), np.zeros((1, order), np.int32))[
-        "params"
-    ]
+    key, one_ngram = jax.random.key(settings.seed), np.zeros((1, order), np.int32)
+    parameters = jax.jit(network.init)(key, one_ngram)["params"]
     unigram = np.array([frequency[word] for word in words])
     for depth, units in enumerate(network.levels()):
         parameters[f"bias_{depth}"] = np.log(np.bincount(units, unigram[-len(units) :]), dtype=np.float32)

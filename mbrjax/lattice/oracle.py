@@ -1,10 +1,12 @@
-"""The path of a lattice that is nearest to a transcript."""
+"""Edit distances between a lattice's paths and a transcript, and the path that is nearest."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Int
 from numba import njit
 
+from mbrjax.arrays import offsets_of
 from mbrjax.lattice.lattice import NO_WORD, Lattice
 
 
@@ -13,11 +15,10 @@ def oracle_path(lattice: Lattice, reference: Sequence[int]) -> tuple[Lattice, in
 
     A word that the lattice's vocabulary lacks needs an id that no arc has, other than NO_WORD.
     """
-    words = np.array(reference, np.int32)
-    errors = np.full((lattice.num_nodes, len(words) + 1), lattice.num_arcs + len(words), np.int32)
-    errors[0] = np.arange(len(words) + 1)
-    src, dst, word = (column.astype(np.int32) for column in (lattice.src, lattice.dst, lattice.word))
-    _fill(errors, src, dst, word, words)
+    src, dst, word, words = lattice.src, lattice.dst, lattice.word, np.array(reference, np.int32)
+    errors = edit_table(
+        0, lattice.num_nodes, src, dst, word[word != NO_WORD], offsets_of(word != NO_WORD), words
+    )
 
     path, node, done = [], lattice.num_nodes - 1, len(words)
     while node:
@@ -34,12 +35,45 @@ def oracle_path(lattice: Lattice, reference: Sequence[int]) -> tuple[Lattice, in
     return lattice.take(np.array(path[::-1], np.int32)), int(errors[-1, -1])
 
 
+def edit_table(
+    origin: int,
+    num_nodes: int,
+    src: Int[np.ndarray, " arcs"],
+    dst: Int[np.ndarray, " arcs"],
+    label: Int[np.ndarray, " labels"],
+    offsets: Int[np.ndarray, " arcs+1"],
+    reference: Int[np.ndarray, " reference"],
+) -> Int[np.ndarray, "nodes reference+1"]:
+    """Return the least edit distance between a path from `origin` to each node, and each reference prefix."""
+    table = np.full((num_nodes, len(reference) + 1), len(label) + len(reference), np.int32)
+    table[origin] = np.arange(len(reference) + 1)
+    _fill(table, *(part.astype(np.int32) for part in (src, dst, label, offsets, reference)))
+    return table
+
+
 @njit(cache=True, nogil=True)
-def _fill(errors: np.ndarray, src: np.ndarray, dst: np.ndarray, word: np.ndarray, words: np.ndarray) -> None:
-    """Make `errors[node, n]` the least edit distance between a path to the node and the first n words."""
+def read_labels(row: np.ndarray, labels: np.ndarray, reference: np.ndarray) -> None:
+    """Move a row of the edit table past these labels."""
+    for label in labels:
+        diagonal = row[0]
+        row[0] += 1
+        for j in range(len(reference)):
+            paired = diagonal + (label != reference[j])
+            diagonal = row[j + 1]
+            row[j + 1] = min(paired, diagonal + 1, row[j] + 1)
+
+
+@njit(cache=True, nogil=True)
+def _fill(
+    table: np.ndarray,
+    src: np.ndarray,
+    dst: np.ndarray,
+    label: np.ndarray,
+    offsets: np.ndarray,
+    reference: np.ndarray,
+) -> None:
     for arc in range(len(src)):
-        before, after, insertion = errors[src[arc]], errors[dst[arc]], word[arc] != NO_WORD
-        after[0] = min(after[0], before[0] + insertion)
-        for n in range(1, len(words) + 1):
-            paired = before[n - 1] + (word[arc] != words[n - 1])
-            after[n] = min(after[n], paired, before[n] + insertion, after[n - 1] + 1)
+        row = table[src[arc]].copy()
+        read_labels(row, label[offsets[arc] : offsets[arc + 1]], reference)
+        for j in range(len(row)):
+            table[dst[arc], j] = min(table[dst[arc], j], row[j])

@@ -132,9 +132,7 @@ def _compose(
     copy_state[0], copy_forward[0], promise[0] = start, 0.0, ahead[0]
     for node in range(last + 1):
         floor = promise[leader] - beam - ahead[node] if beam < math.inf else -math.inf
-        if (
-            leader == node < last
-        ):  # its own arcs may all fall short of its promise, and must not be held to it
+        if leader == node < last:  # its arcs may all fall short of its promise, and must not be held to it
             leader += 1
             for later in range(leader, furthest + 1):
                 if promise[later] > promise[leader]:

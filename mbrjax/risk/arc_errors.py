@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from mbrjax.arrays import group_max, offsets_of, ranges, row_of_items
+from mbrjax.arrays import group_max, offsets_of, power_of_two, ranges, row_of_items
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.padding import pad_rows
 from mbrjax.risk.errors import ERRORS, ErrorFunction, Labels, Overlap, amsnfe, bae
@@ -54,9 +54,8 @@ class Comparison:
             words, phones = self._terms("word", error), self._terms("phone", error)
             word_errors = (self.settings.word_weight or THESIS_WORD_WEIGHT) * words.by_arc(self.lattice)
             if level == "silence-sensitive":
-                return word_errors + phones.by_arc(
-                    self.lattice, self._confuses_inner_silence(phones)
-                ), nothing
+                silence_errors = phones.by_arc(self.lattice, self._confuses_inner_silence(phones))
+                return word_errors + silence_errors, nothing
             phone_errors = phones.by_arc(self.lattice, ~phones.hypothesis.is_silence[phones.q])
             return np.where(self._meets_homophone_or_heteronym(words), phone_errors, word_errors), nothing
         terms = self._terms(level, error)
@@ -84,10 +83,7 @@ class Comparison:
         """Eq. 7.4.1: one label is silence, and neither is the silence at an utterance's end."""
 
         def is_outer(side: ArcLabels) -> np.ndarray:
-            at_an_end = np.isin(side.labels.start, self.first_frames) | np.isin(
-                side.labels.end, self.first_frames
-            )
-            return side.is_silence & at_an_end
+            return side.is_silence & np.isin([side.labels.start, side.labels.end], self.first_frames).any(0)
 
         hypothesis, reference, q, z = phones.hypothesis, phones.reference, phones.q, phones.z
         one_is_silence = hypothesis.is_silence[q] != reference.is_silence[z]
@@ -118,7 +114,7 @@ class Comparison:
             chunk = hypothesis.labels.take(chosen)
             near = np.flatnonzero((labels.end >= chunk.start.min()) & (labels.start <= chunk.end.max()))
             nodes = np.unique_inverse([src[near], dst[near]]).inverse_indices.reshape(2, -1).astype(np.int32)
-            size = max(64, 1 << (len(near) - 1).bit_length())
+            size = power_of_two(len(near), 64)
             graph = (_pad_labels(labels.take(near), size), *(pad_rows(ends, size) for ends in nodes))
             errors[chosen] = np.asarray(amsnfe(_pad_labels(chunk, AMSNFE_CHUNK), *graph))[: len(chosen)]
         return np.bincount(hypothesis.arc, errors, self.lattice.num_arcs)

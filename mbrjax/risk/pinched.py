@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from numba import njit
 
 from mbrjax.lattice.lattice import Lattice
+from mbrjax.lattice.oracle import edit_table, read_labels
 from mbrjax.risk.levenshtein import Sequences
 
 
@@ -33,47 +34,12 @@ def _cuts(
     lattice: Lattice, label: np.ndarray, offsets: np.ndarray, reference: np.ndarray
 ) -> Int[np.ndarray, " nodes"]:
     """Return how many reference labels precede each node, on the path through it that has fewest errors."""
-
-    def distances(origin: int, *graph: np.ndarray) -> np.ndarray:
-        table = np.full((lattice.num_nodes, len(reference) + 1), len(label) + len(reference), np.int32)
-        table[origin] = np.arange(len(reference) + 1)
-        _fill(table, *(part.astype(np.int32) for part in graph))
-        return table
-
-    before = distances(0, lattice.src, lattice.dst, label, offsets, reference)
+    before = edit_table(0, lattice.num_nodes, lattice.src, lattice.dst, label, offsets, reference)
     mirrored = lattice.dst, lattice.src, label, len(label) - offsets, reference
-    after = distances(-1, *(part[::-1] for part in mirrored))
+    after = edit_table(-1, lattice.num_nodes, *(part[::-1] for part in mirrored))
     cut = (before + after[:, ::-1]).argmin(1)
     cut[-1] = len(reference)
     return cut
-
-
-@njit(cache=True, nogil=True)
-def _read(row: np.ndarray, labels: np.ndarray, reference: np.ndarray) -> None:
-    """Move a row of the edit table past these labels."""
-    for label in labels:
-        diagonal = row[0]
-        row[0] += 1
-        for j in range(len(reference)):
-            paired = diagonal + (label != reference[j])
-            diagonal = row[j + 1]
-            row[j + 1] = min(paired, diagonal + 1, row[j] + 1)
-
-
-@njit(cache=True, nogil=True)
-def _fill(
-    table: np.ndarray,
-    src: np.ndarray,
-    dst: np.ndarray,
-    label: np.ndarray,
-    offsets: np.ndarray,
-    reference: np.ndarray,
-) -> None:
-    for arc in range(len(src)):
-        row = table[src[arc]].copy()
-        _read(row, label[offsets[arc] : offsets[arc + 1]], reference)
-        for j in range(len(row)):
-            table[dst[arc], j] = min(table[dst[arc], j], row[j])
 
 
 @njit(cache=True, nogil=True)
@@ -85,6 +51,6 @@ def _segment_distances(
     for arc in range(len(start)):
         stretch = reference[start[arc] : end[arc]]
         row = np.arange(len(stretch) + 1, dtype=np.int32)
-        _read(row, label[offsets[arc] : offsets[arc + 1]], stretch)
+        read_labels(row, label[offsets[arc] : offsets[arc + 1]], stretch)
         errors[arc] = row[-1] + max(start[arc] - end[arc], 0)
     return errors

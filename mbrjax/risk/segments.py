@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from mbrjax.acoustic.hmm import HmmSet
 from mbrjax.arrays import row_of_items, take_rows
-from mbrjax.lattice.lattice import Lattice, Marks
+from mbrjax.lattice.lattice import Lattice
 from mbrjax.padding import Planned, gather, scatter_add
 from mbrjax.risk.runs import Runs, distinct, fingerprints
 
@@ -72,7 +72,7 @@ def plan_held(lattice: Lattice, *, transitions: bool) -> tuple[HeldSegments, Run
 
     # Kaldi reorders its graphs: a run's first frame takes the transition out of it, the others the self-loop.
     step, phone = marks.step[taken], marks.phone[phone_of_run[taken]]
-    targets = np.stack([_next_steps(marks)[taken], step], axis=1) + 1
+    targets = np.stack([marks.next_step[taken], step], axis=1) + 1
     size = int(step.max()) + 2
     source = (runs.state.astype(np.int64) * (int(phone.max()) + 1) + phone) * size + step
     kind = np.unique_inverse(source).inverse_indices[:, None] * size + targets
@@ -90,14 +90,7 @@ def transition_scores(lattice: Lattice, hmms: HmmSet) -> Float[np.ndarray, " arc
     matrix = hmms.matrix_of[marks.hmm]
     of_run = np.repeat(matrix, np.diff(marks.run_offsets))
     staying = (marks.length - 1) * table[of_run, marks.step, marks.step]
-    scores = staying + table[of_run, marks.step, _next_steps(marks)]
+    scores = staying + table[of_run, marks.step, marks.next_step]
     first = marks.run_offsets[:-1]
     scores[first] += table[matrix, -1, marks.step[first]]
     return np.bincount(row_of_items(marks.run_offsets[marks.phone_offsets]), scores, lattice.num_arcs)
-
-
-def _next_steps(marks: Marks) -> Int[np.ndarray, " runs"]:
-    """Return the step that follows each run, or -1 for the exit."""
-    following = np.roll(marks.step, -1)
-    following[marks.run_offsets[1:] - 1] = -1
-    return following

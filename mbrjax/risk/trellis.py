@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from mbrjax.acoustic.hmm import HmmSet
-from mbrjax.arrays import LOG_ZERO, offsets_of, row_of_items
+from mbrjax.arrays import LOG_ZERO, offsets_of, round_up, row_of_items
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.padding import Planned, gather, pad_rows
 from mbrjax.risk.runs import Runs, distinct
@@ -88,7 +88,7 @@ def _plan_trellis(
     examples, use_segment = distinct(key)
     order = np.argsort(-length[examples], kind="stable")
     use_segment = np.argsort(order).astype(np.int32)[use_segment]
-    size = max(LANES, len(order) + -len(order) % LANES)
+    size = max(LANES, round_up(len(order), LANES))
     hmm, start, length = (pad_rows(field[examples[order]], size, 0) for field in (hmm, start, length))
 
     kept = [*range(steps), -1]

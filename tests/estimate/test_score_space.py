@@ -9,7 +9,7 @@ from scipy.special import log_expit
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.estimate.score_space import fit_projection, gradients, score_vectors
-from mbrjax.estimate.word_hmm import WordHmm, adapt_hmm, discriminate, pair_statistics, train_hmm
+from mbrjax.estimate.word_hmm import WordHmm, adapt_hmm, discriminate, mmi_statistics, train_hmm
 
 
 def random_hmm(rng, sizes):
@@ -103,7 +103,7 @@ def test_mmi_statistics_are_the_gradient_of_the_log_sigmoid():
     def objective(first, second):
         return log_expit(0.3 * labels * (first.align(segments)[0] - second.align(segments)[0])).sum()
 
-    for index, (signed, _) in enumerate(pair_statistics(hmms, segments, labels, 0.3)):
+    for index, (signed, _) in enumerate(mmi_statistics(hmms, segments, labels, 0.3)):
         gmm = hmms[index].gmm
 
         def moved(mean, index=index, gmm=gmm):
