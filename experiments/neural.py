@@ -106,7 +106,7 @@ def train_sequences(
 
     def example(name: str) -> Example:
         made = archive[name]
-        return Example(features[name], made.lattice, made.reference, made.numerator, name=name)
+        return Example(features[name], made.lattice, made.reference, numerator=made.numerator, name=name)
 
     groups = list(minibatches(bands, [each.id for each in setting.kept if each.id in archive]))
     batches = stack(

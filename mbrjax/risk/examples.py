@@ -1,7 +1,7 @@
 """A training utterance, checked and made ready to be planned."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -28,6 +28,7 @@ class Example:
     features: Float[np.ndarray, "frames dim"]
     lattice: Lattice  # the competing hypotheses
     reference: Lattice  # one path
+    _: KW_ONLY
     numerator: Lattice | None = None  # the transcript's alignments, for MMI and AMSNFE; else the reference
     confidence: Float[np.ndarray, " frames"] | None = None  # in the reference; weights errors and ML counts
     name: str = ""  # for messages

@@ -147,7 +147,7 @@ def read_run(folder: PathLike) -> Iterator[Example]:
         raise InputError(f"{feature_file}: not found. A run with [transforms] may store no final features.")
     features = Archive(feature_file, "features", np.ndarray)
     return (
-        Example(features[name], made.lattice, made.reference, made.numerator, name=name)
+        Example(features[name], made.lattice, made.reference, numerator=made.numerator, name=name)
         for file in lattice_files
         for name, made in Archive(file, "training-lattices", TrainingLattices).items()
     )

@@ -76,7 +76,7 @@ def pinched_example(
 ) -> Example:
     """Return the transcript against its pruned pinched lattice, with the words' boundaries fixed."""
     lattice, numerator = (marker.mark(with_rivals(pinched.path, kept), scores) for kept in (confusions, ()))
-    return Example(features, lattice, best_path(numerator, 1.0), numerator, name=pinched.name)
+    return Example(features, lattice, best_path(numerator, 1.0), numerator=numerator, name=pinched.name)
 
 
 def pinched_mmi(

@@ -173,7 +173,11 @@ class Pipeline:
                 for name in track(list(hosts.share(archive)), "planning"):
                     made = archive[name]
                     yield Example(
-                        speech.features[name], made.lattice, made.reference, made.numerator, name=name
+                        speech.features[name],
+                        made.lattice,
+                        made.reference,
+                        numerator=made.numerator,
+                        name=name,
                     )
 
         inputs = speech.features_key, [stage.key for stage in lattices]
