@@ -27,6 +27,7 @@ def test_float32_holds_on_ten_minutes(boundaries):
         model = replace(MODEL, gmm=jax.tree.map(np.float64, MODEL.gmm))
         double = jax.device_get(accumulate(model.gmm, plan_batch(model, [example], settings), settings))
     assert single.failures == 0 and double.risk.dtype == np.float64
+    # The sum of K at a frame should be 0, but drifts to 1e-5 by rounding, and 60,000 frames add that up.
     for got, want in zip(jax.tree.leaves(single), jax.tree.leaves(double), strict=True):
         np.testing.assert_allclose(got, want, atol=3e-4 * abs(want).max())
 
