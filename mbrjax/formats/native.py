@@ -1,7 +1,7 @@
 """Our own archive: records under ids, each read only when asked for, so that memory stays flat.
 
 A file is the line `mbrjax KIND VERSION`, the records, a JSON index of their places and checksums, and the
-index's own place.
+index's own checksum and place.
 """
 
 import json
@@ -9,7 +9,6 @@ import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,11 +16,28 @@ import numpy as np
 
 from mbrjax.errors import InputError
 from mbrjax.formats.files import atomic_write, file_errors
-from mbrjax.formats.native_record import LENGTH, decode_record, encode_record
+from mbrjax.formats.native_checks import has_fields
+from mbrjax.formats.native_record import LENGTH, decode_record, encode_record, unflatten
+from mbrjax.formats.text import read_text
 
 Value = TypeVar("Value")
 FORMAT_VERSION = 1
 FIRST_LINE = re.compile(rb"mbrjax ([a-z_-]{1,40}) (\d{1,9})\n")
+
+
+def first_line(kind: str) -> bytes:
+    return f"mbrjax {kind} {FORMAT_VERSION}\n".encode()
+
+
+@contextmanager
+def damage_errors(path: Path, place: str) -> Iterator[None]:
+    """Turn whatever comes of building a value from bad data into an `InputError` that names the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: cannot read {place}: {error}") from None
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
+        raise InputError(f"{path}: cannot read {place}: the file is truncated or damaged") from error
 
 
 def check_version(path: Path, kind: str, version: int) -> None:
@@ -53,26 +69,35 @@ class Archive(Mapping[str, Value]):
             what = f"holds {found}" if found else "is not an mbrjax archive"
             raise InputError(f"{path}: expected {kind}, but the file {what}")
         self.num_bytes = path.stat().st_size
-        with path.open("rb") as file, self._damage("its index"):
+        with file_errors(path), path.open("rb") as file, damage_errors(path, "its index"):
             file.seek(-LENGTH.size, 2)
             (start,) = LENGTH.unpack(file.read())
             file.seek(min(start, self.num_bytes))
-            index = json.loads(file.read()[: -LENGTH.size])
-            self._index = {str(key): (offset, size, checksum) for key, offset, size, checksum in index}
+            index, _, checksum = file.read()[: -LENGTH.size].partition(b"\n")
+            if checksum and int(checksum) != zlib.crc32(index):
+                raise ValueError("wrong checksum")
+            self._index = {str(key): (offset, size, crc) for key, offset, size, crc in json.loads(index)}
             if not all(0 <= offset <= offset + size <= start for offset, size, _ in self._index.values()):
                 raise ValueError("a record lies outside the file")
 
     def __getitem__(self, key: str) -> Value:
+        data = self.record(key)
+        with damage_errors(self.path, f"entry {key!r}"):
+            value = decode_record(data, self._value_type)
+            is_typed = has_fields(self._value_type) or self._value_type is np.ndarray
+            if is_typed and type(value) is not self._value_type:
+                raise TypeError("another type")
+            return value
+
+    def record(self, key: str) -> np.ndarray:
+        """Return an entry's bytes, if they are whole."""
         offset, size, checksum = self._index[key]
-        with file_errors(self.path), self.path.open("rb") as file, self._damage(f"entry {key!r}"):
+        with file_errors(self.path), self.path.open("rb") as file, damage_errors(self.path, f"entry {key!r}"):
             file.seek(offset)
             data = np.empty(size, np.uint8)
             if file.readinto(data.data) != size or zlib.crc32(data.data) != checksum:
                 raise ValueError("wrong checksum")
-            value = decode_record(data, self._value_type)
-            if is_dataclass(self._value_type) and type(value) is not self._value_type:
-                raise TypeError("another type")
-            return value
+            return data
 
     def __contains__(self, key: object) -> bool:
         return key in self._index
@@ -83,14 +108,14 @@ class Archive(Mapping[str, Value]):
     def __len__(self) -> int:
         return len(self._index)
 
-    @contextmanager
-    def _damage(self, place: str) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{self.path}: cannot read {place}: {error}") from None
-        except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as error:
-            raise InputError(f"{self.path}: cannot read {place}: the file is truncated or damaged") from error
+
+def is_whole(path: Path) -> bool:
+    """Say whether an archive is there, with every checksum right."""
+    try:
+        archive = Archive(path, archive_kind(path) or "", object)
+        return all(archive.record(key).size for key in archive)
+    except InputError:
+        return False
 
 
 @contextmanager
@@ -104,9 +129,10 @@ def archive_writer(path: Path, kind: str) -> Iterator[Callable[[str, Any], None]
             index.append((key, file.tell(), len(record), zlib.crc32(record)))
             file.write(record)
 
-        file.write(f"mbrjax {kind} {FORMAT_VERSION}\n".encode())
+        file.write(first_line(kind))
         yield add
-        file.write(json.dumps(index).encode() + LENGTH.pack(file.tell()))
+        listed = json.dumps(index).encode()
+        file.write(b"%b\n%d%b" % (listed, zlib.crc32(listed), LENGTH.pack(file.tell())))
 
 
 def write_archive(path: Path, kind: str, entries: Iterable[tuple[str, Any]]) -> None:
@@ -125,3 +151,14 @@ def read_value(path: Path, kind: str, value_type: type[Value]) -> Value:
     if kind not in archive:
         raise InputError(f"{path}: the file is damaged: it has no entry {kind!r}")
     return archive[kind]
+
+
+def read_json(path: Path, kind: str, value_type: type[Value]) -> Value:
+    """Read a dataclass of plain values, one of which is `version`, under the rules of an archive's."""
+    text = read_text(path)
+    with damage_errors(path, "its JSON"):
+        outline = json.loads(text, object_hook=lambda fields: {"fields": fields})
+        version = int(outline["fields"].get("version", FORMAT_VERSION))
+    check_version(path, kind, version)
+    with damage_errors(path, "its JSON"):
+        return unflatten(outline, (), value_type)

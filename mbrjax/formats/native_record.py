@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from mbrjax.errors import InputError
-from mbrjax.formats.native_checks import check_stored
+from mbrjax.formats.native_checks import check_stored, field_hints, has_fields
 
 ALIGNMENT = 16
 LENGTH = struct.Struct("<Q")
@@ -46,32 +46,32 @@ def unflatten(outline: Any, arrays: Sequence[np.ndarray], hint: Any) -> Any:
         return outline
     if isinstance(outline, dict) and "array" in outline:
         return arrays[outline["array"]]
-    origin, arguments, field_hints = _inspect(hint)
+    origin, arguments, hints = _inspect(hint)
     if isinstance(outline, list):
         if origin is tuple and arguments and ... not in arguments:
             return tuple(unflatten(item, arrays, part) for item, part in zip(outline, arguments, strict=True))
         items = [unflatten(item, arrays, arguments[0] if arguments else Any) for item in outline]
         return items if origin is list else tuple(items)
     fields = outline["fields"].items()
-    if field_hints is None:
+    if hints is None:
         return {name: unflatten(item, arrays, arguments[-1] if arguments else Any) for name, item in fields}
-    if unknown := outline["fields"].keys() - field_hints.keys():
+    if unknown := outline["fields"].keys() - hints.keys():
         raise InputError(
-            f"its {origin.__name__} has {min(unknown)!r}, which is from a later mbrjax. Upgrade."
+            f"it has the field {min(unknown)!r}, which {origin.__name__} lacks. "
+            "If a later mbrjax wrote it, upgrade."
         )
     # A field that the file lacks takes its default, so older files keep opening.
-    value = origin(**{name: unflatten(item, arrays, field_hints[name]) for name, item in fields})
+    value = origin(**{name: unflatten(item, arrays, hints[name]) for name, item in fields})
     check_stored(value)
     return value
 
 
 @cache
 def _inspect(hint: Any) -> tuple[Any, tuple[Any, ...], dict[str, Any] | None]:
-    if typing.get_origin(hint) in (typing.Union, types.UnionType):
-        return _inspect(typing.get_args(hint)[0])
-    origin = typing.get_origin(hint) or hint
-    has_fields = dataclasses.is_dataclass(origin) or hasattr(origin, "_fields")
-    return origin, typing.get_args(hint), typing.get_type_hints(origin) if has_fields else None
+    origin, arguments = typing.get_origin(hint) or hint, typing.get_args(hint)
+    if origin in (typing.Union, types.UnionType):
+        return _inspect(next(option for option in arguments if option is not types.NoneType))
+    return origin, arguments, field_hints(origin) if has_fields(origin) else None
 
 
 def encode_record(value: Any) -> bytes:

@@ -194,7 +194,7 @@ def test_what_the_fuzzer_found_is_refused(tmp_path):
     with pytest.raises(InputError, match="must be 1 or more"):
         read_front_end(tmp_path, FeatureSettings())
     write_value(tmp_path / "words", "lexicon", Lexicon((Pronunciation("A", ("a",), 1e308),)))
-    with pytest.raises(InputError, match="and a score"):
+    with pytest.raises(InputError, match="far too large"):
         read_value(tmp_path / "words", "lexicon", Lexicon)
     own = load_system(write_system(tmp_path / "htk"))
     for text, cause in (
@@ -211,6 +211,6 @@ def test_absurd_numbers_are_refused(toy, tmp_path):
     with pytest.raises(InputError, match="not valid TOML"):
         load_config(tmp_path / "config")
     write_value(tmp_path / "front", "front_end", FrontEnd(FeatureSettings(splice_left=0.0)))
-    with pytest.raises(InputError, match="wrong types"):
+    with pytest.raises(InputError, match="wrong type"):
         read_value(tmp_path / "front", "front_end", FrontEnd)
     assert not SpeakerTransform(np.full((6, 7), 3e38, np.float32)).fits(toy.model.gmm)

@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from mbrjax.acoustic.gmm import Gmm
+from mbrjax.errors import InputError
 from mbrjax.estimate.interpolation import fit_weights, interpolate_gmms, select_model
 from mbrjax.estimate.reduction import reduce_gmm
 from mbrjax.formats.native import read_value, write_value
+from mbrjax.formats.native_claims import have_same_states
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.given.speech import Heard
 from mbrjax.recipes.models.decoding import decode_frames, decoded_path
@@ -57,6 +59,8 @@ def fit_to_speakers(
 ) -> Iterator[tuple[Heard, Gmm, np.ndarray]]:
     """Give each utterance its speaker's GMM. A speaker's utterances come together."""
     components = read_value(folder / FILE_NAME, "components", Components)
+    if not have_same_states(first, *components.gmms):
+        raise InputError(f"{folder / FILE_NAME}: its models are not of this recogniser's states")
     for _, group in groupby(inputs, lambda entry: entry[0].speaker):
         heard, utterances = zip(*group, strict=True)
         gmm = components.speaker_gmm(decoder, first, utterances)

@@ -17,8 +17,9 @@ from mbrjax.errors import InputError
 from mbrjax.formats.audio import AudioSource
 from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.detect import model_file
-from mbrjax.formats.files import PathLike
-from mbrjax.formats.native import Archive, check_version
+from mbrjax.formats.features import open_features
+from mbrjax.formats.files import PathLike, first_file
+from mbrjax.formats.native import Archive, check_version, damage_errors
 from mbrjax.formats.system import SystemFiles
 from mbrjax.formats.text import read_text
 from mbrjax.lattice.lattice import Lattice
@@ -133,23 +134,29 @@ def load_model(
 def read_run(folder: PathLike) -> Iterator[Example]:
     """Yield the examples on which `mbrjax run` trained its `mbr` model. They suit its `ml` model too."""
     results = Path(folder) / "results.json"
-    try:
-        stored = json.loads(read_text(results))
-        stages = stored["examples"]
-        check_version(results, "results", stored.get("version", 1))
+    text = read_text(results)
+    with damage_errors(results, "its JSON"):
+        stored = json.loads(text)
+        version, stages = int(stored["version"]), stored.get("examples")
+    check_version(results, "results", version)
+    if stages is None:
+        raise InputError(f"{results}: this is not from a run that did MBR training")
+    with damage_errors(results, "its examples"):
         feature_file = Path(folder) / "stages" / stages["features"] / "features.mbrjax"
         lattice_files = [Path(folder) / "stages" / key / "lattices.mbrjax" for key in stages["lattices"]]
-    except (json.JSONDecodeError, KeyError, TypeError):
-        raise InputError(f"{results}: this is not from a run that did MBR training") from None
     if not lattice_files:
         raise InputError(f"{results}: this run used frame discrimination, and so made no lattices")
-    if not feature_file.is_file():
+    if not first_file([feature_file]):
         raise InputError(f"{feature_file}: not found. A run with [transforms] may store no final features.")
-    features = Archive(feature_file, "features", np.ndarray)
+    features = open_features(str(feature_file))
+    with damage_errors(results, "its examples"):
+        archives = [Archive(file, "training-lattices", TrainingLattices) for file in lattice_files]
+    if lacking := [name for archive in archives for name in archive if name not in features]:
+        raise InputError(f"{feature_file}: has no features for the lattice {lacking[0]!r}")
     return (
         Example(features[name], made.lattice, made.reference, numerator=made.numerator, name=name)
-        for file in lattice_files
-        for name, made in Archive(file, "training-lattices", TrainingLattices).items()
+        for archive in archives
+        for name, made in archive.items()
     )
 
 

@@ -1,11 +1,9 @@
 """All that is needed to turn audio into words, and the folder that keeps it."""
 
-import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
-from pydantic import TypeAdapter
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.model import AcousticModel
@@ -13,11 +11,12 @@ from mbrjax.errors import InputError
 from mbrjax.estimate.warping import PhoneGaussians
 from mbrjax.features.bottleneck import BottleneckFrontEnd
 from mbrjax.features.front_end import FrontEnd
-from mbrjax.formats.files import PathLike, atomic_write
-from mbrjax.formats.native import FORMAT_VERSION, check_version, read_value, write_value
-from mbrjax.formats.text import read_text
+from mbrjax.formats.files import PathLike
+from mbrjax.formats.native import FORMAT_VERSION, damage_errors, read_json, read_value, write_value
+from mbrjax.formats.native_checks import check_stored
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
+from mbrjax.recipes.work.stages import write_json
 from mbrjax.settings.features import FeatureSettings
 from mbrjax.settings.search import SearchSettings
 from mbrjax.settings.transforms import TransformSettings
@@ -69,6 +68,14 @@ class Recogniser:
     first_pass: FirstPass | None = None
 
 
+@dataclass(frozen=True)
+class Manifest:
+    version: int
+    search: SearchSettings
+    bottleneck: bool = False
+    first_pass: bool = False  # so that the loss of its file is noticed
+
+
 def is_recogniser(path: PathLike) -> bool:
     return (Path(path) / MANIFEST).is_file()
 
@@ -83,16 +90,12 @@ def save_recogniser(folder: PathLike, recogniser: Recogniser) -> None:
     }
     for kind, part in parts.items():
         write_value(Path(folder) / f"{kind}.mbrjax", kind, part)
-    manifest = {"version": FORMAT_VERSION, "search": asdict(recogniser.search)}
-    if isinstance(recogniser.front_end, BottleneckFrontEnd):
-        manifest["bottleneck"] = True
-    if recogniser.first_pass:  # named in the manifest, so that its loss is noticed
+    if recogniser.first_pass:
         write_value(Path(folder) / FIRST_PASS, "first_pass", recogniser.first_pass)
-        manifest["first_pass"] = True
     else:
         (Path(folder) / FIRST_PASS).unlink(missing_ok=True)
-    with atomic_write(Path(folder) / MANIFEST, "w") as file:
-        json.dump(manifest, file, indent=2)
+    has_parts = isinstance(recogniser.front_end, BottleneckFrontEnd), bool(recogniser.first_pass)
+    write_json(Path(folder) / MANIFEST, asdict(Manifest(FORMAT_VERSION, recogniser.search, *has_parts)))
 
 
 def load_recogniser(folder: PathLike) -> Recogniser:
@@ -101,23 +104,16 @@ def load_recogniser(folder: PathLike) -> Recogniser:
         inside = next((folder / name for name in ("mbr", "ml") if is_recogniser(folder / name)), None)
         hint = f"; did you mean {inside}?" if inside else ""
         raise InputError(f"{folder}: not a model folder, as it has no {MANIFEST}{hint}")
-    text = read_text(folder / MANIFEST)
-    try:
-        manifest = json.loads(text)
-        check_version(folder / MANIFEST, "model", manifest["version"])
-        search = TypeAdapter(SearchSettings).validate_python(manifest["search"])
-    except InputError:
-        raise
-    except (ValueError, TypeError, KeyError, RecursionError) as error:
-        raise InputError(
-            f"{folder / MANIFEST}: needs a version and valid search settings, in JSON"
-        ) from error
-    front_end = BottleneckFrontEnd if manifest.get("bottleneck") else FrontEnd
-    return Recogniser(
+    manifest = read_json(folder / MANIFEST, "model", Manifest)
+    front_end = BottleneckFrontEnd if manifest.bottleneck else FrontEnd
+    recogniser = Recogniser(
         read_value(folder / "front_end.mbrjax", "front_end", front_end),
         read_value(folder / "acoustic.mbrjax", "acoustic", AcousticModel),
         read_value(folder / "lexicon.mbrjax", "lexicon", Lexicon),
         read_value(folder / "lm.mbrjax", "lm", NgramModel),
-        search,
-        read_value(folder / FIRST_PASS, "first_pass", FirstPass) if manifest.get("first_pass") else None,
+        manifest.search,
+        read_value(folder / FIRST_PASS, "first_pass", FirstPass) if manifest.first_pass else None,
     )
+    with damage_errors(folder, "the model"):
+        check_stored(recogniser)
+    return recogniser
