@@ -27,7 +27,7 @@ OTHER_NAMES = {
 }
 SIGNATURES = """
 Checkpoints(folder, state_type, *, keep)
-Checkpoints.latest(self, at_most)
+Checkpoints.latest(self, *, at_most)
 Checkpoints.restore(self, step)
 Checkpoints.save(self, step, state)
 Checkpoints.steps(self)

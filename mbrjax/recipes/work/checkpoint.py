@@ -14,46 +14,50 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
-from mbrjax.formats.native import FORMAT_VERSION, check_version
+from mbrjax.errors import InputError
+from mbrjax.formats.files import PathLike, atomic_directory, clear_leftovers
+from mbrjax.formats.native import archive_kind, damage_errors, first_line
 from mbrjax.formats.native_record import flatten, unflatten
 
 State = TypeVar("State")
-CHECKSUMS = "checksums.json"
+VERSION, CHECKSUMS = "version", "checksums.json"
 
 logger = logging.getLogger(__name__)
 
 
 class Checkpoints(Generic[State]):
-    """States are dataclasses of arrays and plain values, static fields included. They return as NumPy."""
+    """States are dataclasses of arrays and plain values, static fields included. They return as NumPy.
 
-    def __init__(self, folder: Path, state_type: type[State], *, keep: int | None = None) -> None:
-        self.folder, self._state_type, self._keep = folder.resolve(), state_type, keep
+    If the folder holds a checkpoint of a newer format, every method refuses, and nothing is changed.
+    """
+
+    def __init__(self, folder: PathLike, state_type: type[State], *, keep: int | None = None) -> None:
+        self.folder, self._state_type, self._keep = Path(folder).resolve(), state_type, keep
 
     def steps(self) -> list[int]:
-        return sorted(int(path.name) for path in self.folder.glob("*") if path.name.isdecimal())
+        """Return the steps that were saved, whole or not. Other programs' numbered folders do not count."""
+        steps = []
+        for path in self.folder.glob("*/"):
+            if re.fullmatch("0|[1-9][0-9]*", path.name):
+                kind = archive_kind(path / VERSION) if (path / VERSION).is_file() else None
+                if kind == "checkpoint" or (path / CHECKSUMS).is_file():
+                    steps.append(int(path.name))
+        return sorted(steps)
 
     def save(self, step: int, state: State) -> None:
-        arrays: list[np.ndarray] = []
-        outline = flatten(state, arrays)
-        header = {
-            "version": FORMAT_VERSION,
-            "state": outline,
-            "arrays": [(array.dtype.str, array.shape) for array in arrays],
-        }
-        # Orbax's cost is by the array, and it refuses empty ones, so those of one type are joined.
-        tree = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-        for dtype in {array.dtype for array in arrays if array.size}:
-            tree[dtype.name] = np.concatenate([array.ravel() for array in arrays if array.dtype == dtype])
-        self.folder.mkdir(parents=True, exist_ok=True)
-        checkpointer = _checkpointer()  # first, since absl must make its logger itself
-        try:
-            with _quietly():
-                checkpointer.save(self.folder / str(step), tree, force=True)
-            (self.folder / str(step) / CHECKSUMS).write_bytes(_checksums(self.folder / str(step)))
-        except (OSError, ValueError) as error:  # TensorStore reports a failed write as the second
-            code = re.search(r"(?:Errno |OS error |os_error_code=')(\d+)", str(error))
-            cause = os.strerror(int(code[1])) if code else str(error).splitlines()[0]
-            raise OSError(f"{self.folder}: cannot write checkpoint {step}: {cause}") from error
+        """Add a step, or replace one once the new one is whole."""
+        path, steps = self.folder / str(step), self.steps()
+        if not path.name.isdecimal():
+            raise ValueError(f"a checkpoint's step is a whole number from 0, not {step}")
+        if step not in steps and os.path.lexists(path):
+            raise InputError(
+                f"{path}: this is no checkpoint of mbrjax's, so it is not replaced. Move it away."
+            )
+        with atomic_directory(path) as new:
+            _write_tree(new, _to_tree(state))
+            (new / VERSION).write_bytes(first_line("checkpoint"))
+            (new / CHECKSUMS).write_text(json.dumps(_checksums(new)))
+        clear_leftovers(self.folder)
         for old in self.steps()[: -self._keep] if self._keep else []:
             if old < step:
                 shutil.rmtree(self.folder / str(old))
@@ -61,21 +65,51 @@ class Checkpoints(Generic[State]):
     def restore(self, step: int) -> State | None:
         """Return the state after a step, or None if it is missing or, with a warning, damaged."""
         path = self.folder / str(step)
-        if not path.is_dir():
+        if step not in self.steps() and not path.is_dir():
             return None
-        if not (path / CHECKSUMS).is_file() or (path / CHECKSUMS).read_bytes() != _checksums(path):
-            logger.warning("%s: this checkpoint is damaged or unfinished, so its iteration is redone", path)
+        if not _is_whole(path):
+            logger.warning("%s: this checkpoint is damaged or unfinished, so it is passed over", path)
             return None
-        tree = _checkpointer().restore(path)
-        header = json.loads(tree["header"].tobytes())
-        check_version(path, "checkpoint", header["version"])
-        arrays = [_take(tree, np.dtype(code), shape) for code, shape in header["arrays"]]
-        return unflatten(header["state"], arrays, self._state_type)
+        with damage_errors(path, "the checkpoint"):
+            tree = _checkpointer().restore(path)
+            header = json.loads(tree["header"].tobytes())
+            arrays = [_take(tree, np.dtype(name), shape) for name, shape in header["arrays"]]
+            return unflatten(header["state"], arrays, self._state_type)
 
-    def latest(self, at_most: int | None = None) -> State | None:
+    def latest(self, *, at_most: int | None = None) -> State | None:
         """Return the newest state that is whole."""
         steps = [step for step in reversed(self.steps()) if at_most is None or step <= at_most]
         return next((state for step in steps if (state := self.restore(step)) is not None), None)
+
+
+def _to_tree(state: Any) -> dict[str, np.ndarray]:
+    """Orbax's cost is by the array, and it refuses empty ones, so those of one type are joined."""
+    arrays: list[np.ndarray] = []
+    outline = flatten(state, arrays)
+    header = {"state": outline, "arrays": [(array.dtype.name, array.shape) for array in arrays]}
+    tree = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    for name in {array.dtype.name for array in arrays if array.size}:
+        tree[name] = np.concatenate([array.ravel() for array in arrays if array.dtype.name == name])
+    return tree
+
+
+def _take(tree: dict[str, np.ndarray], dtype: np.dtype, shape: Sequence[int]) -> np.ndarray:
+    array, tree[dtype.name] = np.split(tree.get(dtype.name, np.empty(0, dtype)), [np.prod(shape, dtype=int)])
+    return array.reshape(shape)
+
+
+def _write_tree(folder: Path, tree: dict[str, np.ndarray]) -> None:
+    """Orbax makes a folder of its own, by way of another beside it, and leaves that if it fails."""
+    checkpointer = _checkpointer()  # first, since absl must make its logger itself
+    try:
+        with _quietly():
+            checkpointer.save(inner := folder / "orbax", tree)
+    except (OSError, ValueError) as error:  # TensorStore reports a failed write as the second
+        code = re.search(r"(?:Errno |OS error |os_error_code=')(\d+)", str(error))
+        raise OSError(os.strerror(int(code[1])) if code else str(error).splitlines()[0]) from error
+    for path in list(inner.iterdir()):
+        path.rename(folder / path.name)
+    inner.rmdir()
 
 
 @contextmanager
@@ -104,14 +138,15 @@ def _checkpointer() -> Any:
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
-def _take(tree: dict[str, np.ndarray], dtype: np.dtype, shape: Sequence[int]) -> np.ndarray:
-    array, tree[dtype.name] = np.split(tree.get(dtype.name, np.empty(0, dtype)), [np.prod(shape, dtype=int)])
-    return array.reshape(shape)
+def _checksums(folder: Path) -> dict[str, int]:
+    files = sorted(filter(Path.is_file, folder.rglob("*")))
+    return {path.relative_to(folder).as_posix(): zlib.crc32(path.read_bytes()) for path in files}
 
 
-def _checksums(folder: Path) -> bytes:
-    """List a checkpoint's files, so that damage is found before orbax trips over it."""
-    files = sorted(path for path in folder.rglob("*") if path.is_file() and path.name != CHECKSUMS)
-    return json.dumps(
-        {path.relative_to(folder).as_posix(): zlib.crc32(path.read_bytes()) for path in files}
-    ).encode()
+def _is_whole(folder: Path) -> bool:
+    """Find damage before orbax trips over it. A file that was added, such as `.DS_Store`, is none."""
+    try:
+        listed = json.loads((folder / CHECKSUMS).read_bytes())
+        return "_METADATA" in listed and listed.items() <= _checksums(folder).items()
+    except (FileNotFoundError, ValueError, TypeError, AttributeError, RecursionError):
+        return False
