@@ -13,12 +13,18 @@ from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.speaker import SpeakerTransform
 from mbrjax.errors import InputError
 from mbrjax.formats.corpora.utterance import as_id
-from mbrjax.formats.native import Archive, archive_writer, read_value
+from mbrjax.formats.native import Archive, archive_writer
 from mbrjax.formats.transforms import open_transforms
 from mbrjax.language.spelling import listing
 from mbrjax.recipes.given.recognition import Recognition
 from mbrjax.recipes.given.speech import Heard
-from mbrjax.recipes.run.speakers import ADAPTATION, TRANSFORMS, Adaptation, audio_label, describe_speakers
+from mbrjax.recipes.run.speakers import (
+    TRANSFORMS,
+    Adaptation,
+    audio_digest,
+    describe_speakers,
+    read_adaptation,
+)
 from mbrjax.recipes.training.adaptation import UNADAPTED, Adapter, Recordings, by_speaker
 from mbrjax.recipes.work.stages import Stages
 from mbrjax.settings.adapt import AdaptSettings
@@ -37,10 +43,11 @@ class KnownSpeakers:
         self._speaker = speaker if speaker is None or speaker in self.transforms else as_id(speaker)
         if self._speaker is not None and self._speaker not in self.transforms:
             raise InputError(f"{path}: has no speaker {speaker!r}, only {listing(self.transforms)}")
-        stored = Adaptation(AdaptSettings())
-        if path.name == TRANSFORMS and path.with_name(ADAPTATION).is_file():
-            stored = read_value(path.with_name(ADAPTATION), "adaptation", Adaptation)
-        self.moments, self._given, self._stored = dict(stored.moments), speaker_of, stored.speaker_of
+        self._stored = (
+            read_adaptation(path.parent, recognition.system.model.gmm) if path.name == TRANSFORMS else None
+        )
+        stored = self._stored or Adaptation(AdaptSettings())
+        self.moments, self._given = dict(stored.moments), speaker_of
         settings = stored.settings
         settings = replace(settings, confidence="none") if settings.confidence == "ideal" else settings
         parts = recognition.system.model, recognition.lexicon, recognition.search
@@ -48,9 +55,11 @@ class KnownSpeakers:
 
     def identify(self, name: str, audio: Path | None = None) -> str | None:
         """Return the speaker of an utterance id, or of a recording of that stem. Transforms may be by id."""
+        given = self._speaker or self._given.get(name)
+        if self._stored and audio:  # a name says nothing: many a recording is `001.wav`
+            return given or self._stored.recordings.get(audio_digest(audio))
         own = name if name in self.transforms else None
-        recorded = self._stored.get(audio_label(audio)) if audio else None
-        return self._speaker or own or self._given.get(name) or recorded or self._stored.get(name)
+        return self._speaker or own or given or (self._stored.speaker_of.get(name) if self._stored else None)
 
     def apply(self, inputs: Iterable[tuple[Heard, np.ndarray]]) -> Iterator[tuple[Heard, Gmm, np.ndarray]]:
         """Yield the inputs in order of place, each with the GMM and the features to decode it with."""

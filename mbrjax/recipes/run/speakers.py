@@ -1,19 +1,23 @@
 """What is stored of adapted speakers, and the recipe's system `adapted`."""
 
+import hashlib
 import logging
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.acoustic.speaker import SpeakerTransform
+from mbrjax.errors import InputError
 from mbrjax.features.transforms import Moments
 from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.files import atomic_write
 from mbrjax.formats.kaldi.tables import split_specifier
-from mbrjax.formats.native import Archive, write_value
+from mbrjax.formats.native import Archive, read_value, write_value
+from mbrjax.formats.native_claims import have_same_states
 from mbrjax.formats.text import read_table
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.lattice.lattice import Lattice
@@ -36,23 +40,30 @@ class Adaptation:
     """What is stored beside the transforms: whose speech is whose, and how to adapt to someone new."""
 
     settings: AdaptSettings
-    speaker_of: dict[str, str] = field(default_factory=dict)  # by utterance id, and by `audio_label`
+    speaker_of: dict[str, str] = field(default_factory=dict)  # by utterance id
     moments: dict[str, Moments] = field(default_factory=dict)  # a transform suits only its own normalisation
     first_gmm: Gmm | None = None
+    recordings: dict[str, str] = field(default_factory=dict)  # by `audio_digest`, if only one person speaks
+
+    @classmethod
+    def of(
+        cls, adapter: Adapter, utterances: Iterable[Utterance], moments: Mapping[str, Moments]
+    ) -> "Adaptation":
+        speaker_of, voices, digest = {}, dict[str, set[str]](), cache(audio_digest)
+        for each in utterances:
+            speaker_of[each.id] = each.speaker
+            voices.setdefault(digest(each.audio.path), set()).add(each.speaker)
+        recordings = {key: min(own) for key, own in voices.items() if key and len(own) == 1}
+        return cls(adapter.settings, speaker_of, dict(moments), adapter.first_gmm, recordings)
 
 
-def audio_label(path: Path) -> str:
-    """Identify a recording, wherever it is moved to."""
-    return f"{path.name} ({path.stat().st_size if path.is_file() else 0} bytes)"
-
-
-def speakers_of(utterances: Iterable[Utterance]) -> dict[str, str]:
-    """Return the speaker of each utterance, and of each recording that has only one."""
-    by_id, voices = {}, dict[str, set[str]]()
-    for each in utterances:
-        by_id[each.id] = each.speaker
-        voices.setdefault(audio_label(each.audio.path), set()).add(each.speaker)
-    return by_id | {label: min(own) for label, own in voices.items() if len(own) == 1}
+def audio_digest(path: Path) -> str:
+    """Identify a recording by its bytes, wherever it is and whatever its name. Return "" if there is none."""
+    with suppress(OSError):
+        if path.is_file():  # to read a pipe would empty it
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    return ""
 
 
 def read_speakers(utt2spk: Path | None, tables: Sequence[str]) -> dict[str, str]:
@@ -67,6 +78,15 @@ def save_adaptation(folder: Path, adaptation: Adaptation, transforms: Archive[Sp
     write_value(folder / ADAPTATION, "adaptation", adaptation)
     with transforms.path.open("rb") as source, atomic_write(folder / TRANSFORMS) as copy:
         shutil.copyfileobj(source, copy)
+
+
+def read_adaptation(folder: Path, gmm: Gmm) -> Adaptation | None:
+    if not (folder / ADAPTATION).is_file():
+        return None
+    stored = read_value(folder / ADAPTATION, "adaptation", Adaptation)
+    if stored.first_gmm and not have_same_states(gmm, stored.first_gmm):
+        raise InputError(f"{folder / ADAPTATION}: was made with another model")
+    return stored
 
 
 def describe_speakers(transforms: Mapping[str, SpeakerTransform]) -> dict[str, str]:
@@ -108,5 +128,4 @@ class AdaptedSystem:
         speech = recordings_of(test, adapter.lexicon if settings.confidence == "ideal" else None)
         transforms = adapter.adapt(stages, speech, lattices)
         hypotheses = adapter.words(adapter.decode(stages, speech, transforms), test.ids)
-        adaptation = Adaptation(settings, speakers_of(test.utterances), dict(test.moments), adapter.first_gmm)
-        return cls(adaptation, transforms, hypotheses)
+        return cls(Adaptation.of(adapter, test.utterances, test.moments), transforms, hypotheses)
