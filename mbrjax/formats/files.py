@@ -93,21 +93,6 @@ def atomic_directory(path: PathLike) -> Iterator[Path]:
         _swap_in(partial, target)
 
 
-@contextmanager
-def atomic_entries(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
-    """Yield an empty folder whose entries move into `folder` once all are whole, and the `stale` ones go.
-
-    So a full disk cannot leave a new model beside the results of an old one.
-    """
-    with file_errors(folder, "write"), _scratch_beside(folder / "new") as partial:
-        yield partial
-        names = sorted(entry.name for entry in partial.iterdir())
-        for name in names:
-            _swap_in(partial / name, folder / name)
-        for name in set(stale).difference(names):
-            _remove(folder / name)
-
-
 def clear_leftovers(folder: Path) -> None:
     """Remove what a killed process left half written, and put back what it had only moved aside."""
     for path in list(folder.iterdir()):

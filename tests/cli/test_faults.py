@@ -123,6 +123,16 @@ def test_truncated_stages_are_done_again(job, out, pattern, capsys):
     assert products(out) == products(job.finished)
 
 
+def test_stages_with_a_flipped_byte_are_done_again(job, out, capsys):
+    for path in (out / "stages").glob("*/*.mbrjax"):
+        data = bytearray(path.read_bytes())
+        data[len(data) // 2] ^= 1
+        path.write_bytes(data)
+    assert job(out) == 0
+    assert "done again" in capsys.readouterr().err
+    assert products(out) == products(job.finished)
+
+
 def test_a_folder_in_use_is_refused(job, out, capsys):
     with open_output(out, ()):
         assert job(out, job.change) == 1

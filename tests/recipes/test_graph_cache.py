@@ -42,6 +42,13 @@ def test_a_damaged_or_unwritable_cache_costs_only_a_warning(tmp_path, caplog):
     assert decode(path / "below a file") == want and "not kept" in caplog.text
 
 
+def test_a_graph_that_other_code_built_is_not_used(tmp_path, monkeypatch):
+    decode(tmp_path)
+    monkeypatch.setattr(graph_cache, "source_digest", lambda: "edited")
+    decode(tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
 def test_other_weights_have_graphs_of_their_own_and_only_a_few_are_kept(tmp_path):
     for penalty in range(graph_cache.KEPT_GRAPHS + 2):
         search = replace(SEARCH, word_penalty=penalty)

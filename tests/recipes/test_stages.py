@@ -1,10 +1,12 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 
-from mbrjax.acoustic.gmm import Gmm
 from mbrjax.errors import InputError
-from mbrjax.recipes.work import checkpoint
-from mbrjax.recipes.work.checkpoint import Checkpoints
+from mbrjax.formats.native import write_archive
+from mbrjax.recipes.work.ownership import atomic_entries, claimed
 from mbrjax.recipes.work.stages import Stages, check_skipped, open_output
 
 
@@ -34,7 +36,7 @@ def test_an_interrupted_stage_is_given_its_folder_again(tmp_path):
     found = []
     with open_output(tmp_path) as stages:
         stages.run("stage", 1, lambda folder, _: found.extend(path.name for path in folder.iterdir()))
-    assert found == ["checkpoint"]
+    assert sorted(found) == ["checkpoint", "sources.mbrjax"]
 
 
 def test_a_second_run_is_refused_until_the_first_ends(tmp_path):
@@ -57,45 +59,77 @@ def test_too_many_skipped_utterances_stop_a_run():
         check_skipped({"silent": ["a"], "short": ["b"]}, 9, 0.2)
 
 
-def gmm_of(value):
-    return Gmm(np.zeros(0, np.float32), np.full((3, 2), value, np.float32), np.ones((3, 2)), (1, value))
+def test_a_damaged_or_empty_marker_gives_us_no_one_s_files(tmp_path):
+    (tmp_path / "results.json").write_text("mine")
+    for content, cause in (("", "did not write"), ("mbrjax out", "is damaged")):
+        (tmp_path / ".mbrjax").write_text(content)
+        with pytest.raises(InputError, match=cause), open_output(tmp_path):
+            pass
 
 
-def test_checkpoints_keep_static_fields_and_types_and_drop_old_steps(tmp_path):
-    checkpoints = Checkpoints(tmp_path, Gmm, keep=2)
-    assert checkpoints.latest() is None
-    for step in (8, 9, 10):
-        checkpoints.save(step, gmm_of(step))
-    assert checkpoints.steps() == [9, 10]
-    gmm = checkpoints.latest(at_most=9)
-    assert (gmm.sizes, gmm.log_weight.shape, gmm.variance.dtype) == ((1, 9), (0,), np.float64)
-    np.testing.assert_array_equal(gmm.mean, gmm_of(9).mean)
+def test_a_stage_is_done_again_whichever_byte_of_its_archive_is_flipped(tmp_path, caplog):
+    def run():
+        stage = Stages(tmp_path).run(
+            "stage", 1, lambda at, _: write_archive(at / "a.mbrjax", "a", [("id", 1)])
+        )
+        return stage.folder / "a.mbrjax"
+
+    whole = (path := run()).read_bytes()
+    for at in range(len("mbrjax a "), len(whole)):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 2]) + whole[at + 1 :])
+        assert run().read_bytes() == whole
+    assert "a.mbrjax is damaged or lost, so its stage is done again" in caplog.text
 
 
-def test_a_truncated_checkpoint_gives_way_to_the_one_before(tmp_path, caplog):
-    checkpoints = Checkpoints(tmp_path, Gmm)
-    checkpoints.save(1, gmm_of(1))
-    checkpoints.save(2, gmm_of(2))
-    for path in [path for path in (tmp_path / "2").rglob("*") if path.is_file() and path.stat().st_size]:
-        whole = path.read_bytes()
-        path.write_bytes(whole[: len(whole) // 2])
-        caplog.clear()
-        gmm = checkpoints.latest()
-        np.testing.assert_array_equal(gmm.mean, gmm_of(1).mean)
-        assert "damaged" in caplog.text
-        path.write_bytes(whole)
-    assert checkpoints.latest().sizes == (1, 2)
+def test_the_work_of_other_code_is_reused_and_said_to_be(tmp_path, monkeypatch, caplog):
+    built = []
+
+    def run(source):
+        monkeypatch.setattr("mbrjax.recipes.work.stages.source_digest", lambda: source)
+        stages = Stages(tmp_path)
+        stages.run("finished", 1, lambda *_: built.append(source))
+        (stages.place("checkpointed", 1).folder / source).mkdir(exist_ok=True)
+        stages.place("made anew", 1)
+        return stages.from_other_code
+
+    assert run("first") == run("first") == set() and not caplog.text
+    assert run("edited") == {"finished", "checkpointed"}
+    assert caplog.text.count("source has changed") == 1 and str(tmp_path) in caplog.text
+    assert run("first") == {"checkpointed"}
+    assert built == ["first"]
 
 
-def test_a_newer_checkpoint_is_refused_by_name(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoint, "FORMAT_VERSION", 99)
-    Checkpoints(tmp_path, Gmm).save(1, gmm_of(1))
-    with pytest.raises(InputError, match="checkpoint file has format version 99"):
-        Checkpoints(tmp_path, Gmm).latest()
+def test_a_kill_at_any_rename_leaves_one_run_s_results_and_the_next_claim_makes_them_whole(
+    tmp_path, monkeypatch
+):
+    out, copies, rename = tmp_path / "out", [], Path.replace
+    old = dict.fromkeys(("ml/model", "recogniser.json", "results.json", "stale", "transforms"), "old")
+    new = dict.fromkeys(old.keys() - {"stale"} | {"added"}, "new")
+    names = [name.partition("/")[0] for name in old | new]
 
+    def write(files):
+        with claimed(out, names), atomic_entries(out, stale=["stale"]) as folder:
+            (folder / "ml").mkdir()
+            for name, text in files.items():
+                (folder / name).write_text(text)
 
-def test_a_checkpoint_stays_in_its_folder_whatever_that_is_called(tmp_path):
-    Checkpoints(tmp_path / "a #1 [é]?%20|b", Gmm).save(1, gmm_of(1))
-    (folder,) = tmp_path.iterdir()
-    assert Checkpoints(folder, Gmm).latest().sizes == (1, 1)
-    assert Checkpoints(folder.rename(tmp_path / "moved"), Gmm).latest().sizes == (1, 1)
+    def read(folder):
+        return {name: (folder / name).read_text() for name in old | new if (folder / name).exists()}
+
+    def copying_first(path, target):
+        copies.append(shutil.copytree(out, tmp_path / str(len(copies))))
+        return rename(path, target)
+
+    write(old)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", copying_first)
+        write(new)
+    assert read(out) == new and len(copies) > len(names)
+    for copy in copies:
+        left = read(copy)
+        whole = new if "new" in left.values() else old
+        assert left.items() <= whole.items()
+        assert "results.json" not in left or left == whole
+        assert "recogniser.json" not in left or "transforms" in left
+        with claimed(copy, ()):
+            assert read(copy) in (old, new) and not list(copy.glob(".mbrjax?*"))

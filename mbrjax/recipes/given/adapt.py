@@ -15,7 +15,7 @@ from mbrjax.features.transforms import Moments
 from mbrjax.formats.audio import AudioSource
 from mbrjax.formats.corpora.utterance import Findings, Utterance, as_id, lack_speakers
 from mbrjax.formats.detect import model_file
-from mbrjax.formats.files import atomic_entries, file_name_of
+from mbrjax.formats.files import file_name_of
 from mbrjax.formats.htk.system import HtkSystem
 from mbrjax.formats.htk.transform_writer import write_transforms
 from mbrjax.formats.kaldi.system import KaldiSystem
@@ -39,10 +39,10 @@ from mbrjax.recipes.run.speakers import (
     describe_speakers,
     read_speakers,
     save_adaptation,
-    speakers_of,
 )
 from mbrjax.recipes.training.adaptation import Adapter, Recordings, by_speaker
 from mbrjax.recipes.work.config import Config
+from mbrjax.recipes.work.ownership import atomic_entries
 from mbrjax.recipes.work.progress import track
 from mbrjax.recipes.work.stages import Stages, check_skipped, fingerprint, open_output, write_json
 from mbrjax.scoring.wer import ErrorCounts, count_errors
@@ -125,7 +125,7 @@ def adapt_model(
             "adaptation": describe_speakers(transforms),
             "supervised": len(transcripts) * (not is_ideal),
         }
-        stored = Adaptation(settings, speakers_of(heard), moments, adapter.first_gmm)
+        stored = Adaptation.of(adapter, heard, moments)
         with atomic_entries(out, stale=OPTIONAL) as new:
             save_adaptation(new, stored, transforms)
             _export(system, transforms, settings, new, request.write_models)

@@ -12,7 +12,7 @@ from mbrjax.arrays import offsets_of
 from mbrjax.errors import InputError
 from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.ctm import write_ctm
-from mbrjax.formats.files import atomic_entries, file_name_of
+from mbrjax.formats.files import file_name_of
 from mbrjax.formats.textgrid import Interval, write_textgrid
 from mbrjax.formats.transcripts import read_transcripts
 from mbrjax.language.lexicon import Lexicon
@@ -20,6 +20,7 @@ from mbrjax.language.spelling import SILENCE_NAMES, Speller, listing
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.given.speech import SpeechReader
+from mbrjax.recipes.work.ownership import atomic_entries
 from mbrjax.recipes.work.progress import track
 from mbrjax.recipes.work.stages import check_skipped, open_output, write_json
 from mbrjax.scoring.transcripts import TimedWord

@@ -12,7 +12,6 @@ from typing import Any
 
 from mbrjax.errors import InputError
 from mbrjax.formats.detect import KALDI, detect, model_file
-from mbrjax.formats.files import atomic_entries
 from mbrjax.formats.kaldi.tables import locate, table_files
 from mbrjax.formats.system import SystemFiles
 from mbrjax.formats.text import read_lines
@@ -23,6 +22,7 @@ from mbrjax.recipes.training.fd import FdTraining
 from mbrjax.recipes.training.mbr import MbrTraining
 from mbrjax.recipes.work.config import Config
 from mbrjax.recipes.work.hosts import ALONE, Hosts
+from mbrjax.recipes.work.ownership import atomic_entries
 from mbrjax.recipes.work.stages import Stages, file_stamp, open_output, write_json
 from mbrjax.settings.mbr import MIXED_LEVELS
 

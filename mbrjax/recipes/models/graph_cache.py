@@ -9,6 +9,7 @@ from typing import NamedTuple
 from mbrjax.errors import InputError
 from mbrjax.formats.native import read_value, write_value
 from mbrjax.language.grammar import Grammar
+from mbrjax.recipes.work.stages import source_digest
 from mbrjax.search.graph import SearchGraph
 
 KEPT_GRAPHS = 4  # the most recently used; one takes about 100 MB
@@ -22,8 +23,8 @@ class Compiled(NamedTuple):
 
 
 def cached_graph(folder: Path, key: str, build: Callable[[], Compiled]) -> Compiled:
-    """Return what `build` returned for this key, calling it only if that is not kept."""
-    path = folder / f"{key}.mbrjax"
+    """Return what `build` returned for this key, calling it only if this very code has not kept that."""
+    path = folder / f"{key}-{source_digest()}.mbrjax"
     try:
         compiled = read_value(path, "graph", Compiled)
     except InputError as error:

@@ -9,7 +9,7 @@ from typing import Any
 from mbrjax.errors import InputError
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import typical_speaker
-from mbrjax.formats.files import atomic_entries, atomic_write
+from mbrjax.formats.files import atomic_write
 from mbrjax.formats.text import write_table
 from mbrjax.recipes.corpus.corpus import Corpus, reference_words
 from mbrjax.recipes.models.decoding import UnknownShare, best_words, decoded_path
@@ -23,6 +23,7 @@ from mbrjax.recipes.run.results import HYPOTHESES, Words, deletion_notes, score_
 from mbrjax.recipes.run.selection import train_systems
 from mbrjax.recipes.run.speakers import AdaptedSystem, describe_speakers, make_adapter, save_adaptation
 from mbrjax.recipes.work.config import Config, format_config
+from mbrjax.recipes.work.ownership import atomic_entries
 from mbrjax.recipes.work.stages import Stages, write_json
 
 SMALL_VOCABULARY = 1000  # with fewer words a wide beam costs little, and the usual one loses paths

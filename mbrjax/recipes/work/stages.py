@@ -7,20 +7,26 @@ import secrets
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sized
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from mbrjax import __version__
+import mbrjax
 from mbrjax.errors import InputError
 from mbrjax.formats.files import atomic_write
+from mbrjax.formats.native import FORMAT_VERSION, is_whole, read_json, read_value, write_value
 from mbrjax.formats.native_record import encode_record
 from mbrjax.recipes.work.hosts import ALONE, Hosts
 from mbrjax.recipes.work.ownership import MARKER, claimed
 
-RECEIPT = "done.json"
+RECEIPT, SOURCES = "done.json", "sources.mbrjax"
 OUTPUTS = ("seed", "ml", "mbr", "adapted", "stages", "results.json", "report.html", "config.toml", "ref.txt")
+OTHER_CODE = (
+    "mbrjax's source has changed since %r was done, and that and any other finished work are reused. "
+    "If the change bears on them, delete %s or choose another --out."
+)
 
 Skipped = dict[str, list[str]]  # utterance ids by reason; a stage is given a `defaultdict` to fill
 Build = Callable[[Path, Skipped], None]
@@ -30,7 +36,14 @@ logger = logging.getLogger(__name__)
 
 def fingerprint(*inputs: Any) -> str:
     """Return a digest of settings, arrays, dataclasses and the keys of earlier stages."""
-    return hashlib.sha256(encode_record((__version__, *inputs))).hexdigest()[:16]
+    return hashlib.sha256(encode_record((mbrjax.__version__, *inputs))).hexdigest()[:16]
+
+
+@cache
+def source_digest() -> str:
+    """Identify the package's code, which an edit or a pull changes while the version stays."""
+    files = sorted(filter(Path.is_file, Path(mbrjax.__file__).parent.rglob("[!.]*.py")))
+    return hashlib.sha256(b"\0".join(path.read_bytes() for path in files)).hexdigest()[:16]
 
 
 def file_stamp(path: Path) -> tuple[str, int, int]:
@@ -57,20 +70,33 @@ class Stage:
     folder: Path
 
 
+@dataclass(frozen=True)
+class Receipt:
+    """What a stage cost, and the archives that it left."""
+
+    name: str
+    seconds: float
+    cpu_seconds: float
+    skipped: Skipped = field(default_factory=dict)
+    bytes: dict[str, int] = field(default_factory=dict)
+    version: int = FORMAT_VERSION
+
+
 class Stages:
     """A cache folder, and an account of the time and the utterances that its stages cost."""
 
     def __init__(self, folder: Path, hosts: Hosts = ALONE) -> None:
         self.folder, self.hosts = folder, hosts
-        self._receipts: dict[str, dict[str, Any]] = {}
+        self._receipts: dict[str, Receipt] = {}
         self.unnamed: dict[str, int] = {}  # skipped utterances by reason, where a device only counts them
+        self.from_other_code: set[str] = set()  # the names of the reused stages that other code worked on
 
     def place(self, name: str, inputs: Any) -> Stage:
         """Return the folder for these inputs, with whatever an interrupted attempt left in it."""
-        key = f"{name.replace(' ', '-')}-{fingerprint(inputs)}"
-        self.hosts.agree(key, name)
-        (self.folder / key).mkdir(parents=True, exist_ok=True)
-        return Stage(key, self.folder / key)
+        stage = self._locate(name, inputs)
+        if self.hosts.is_first:
+            self._compare_source(name, stage, is_done=False)
+        return stage
 
     def run(
         self, name: str, inputs: Any, build: Build, *, announce: bool = True, together: bool = False
@@ -79,20 +105,45 @@ class Stages:
 
         The first host builds by itself, unless `build` is written for all to call `together`.
         """
-        stage, hosts = self.place(name, inputs), self.hosts
+        stage, hosts = self._locate(name, inputs), self.hosts
         if all(hosts.gather(stage.key in self._receipts, bool)):
             return stage
-        receipt = hosts.on_first(lambda: _read_receipt(stage.folder))
+        receipt = hosts.on_first(lambda: _read_receipt(stage.folder), Receipt)
+        if hosts.is_first:
+            self._compare_source(name, stage, is_done=receipt is not None)
         level = logging.INFO if announce else logging.DEBUG
         logger.log(level, "%s: already done" if receipt else "%s", name)
         if receipt is None:
             made = self._build(name, stage, build, hosts) if together else None
             hosts.gather(None, None)  # until every host has written its part
-            receipt = hosts.on_first(lambda: _finish(stage, made or self._build(name, stage, build, ALONE)))
+            receipt = hosts.on_first(
+                lambda: _finish(stage, made or self._build(name, stage, build, ALONE)), Receipt
+            )
         self._receipts[stage.key] = receipt
         return stage
 
-    def _build(self, name: str, stage: Stage, build: Build, builders: Hosts) -> dict[str, Any]:
+    def _locate(self, name: str, inputs: Any) -> Stage:
+        key = f"{name.replace(' ', '-')}-{fingerprint(inputs)}"
+        self.hosts.agree(key, name)
+        (self.folder / key).mkdir(parents=True, exist_ok=True)
+        return Stage(key, self.folder / key)
+
+    def _compare_source(self, name: str, stage: Stage, *, is_done: bool) -> None:
+        """Say if other code has worked on a stage. To redo it unasked could cost hours for a comment."""
+        sources = {source_digest()}
+        if is_done or any(stage.folder.glob("*/")):  # of unfinished work, only checkpoints are reused
+            earlier = {"unknown"}
+            with suppress(InputError):
+                earlier = set(read_value(stage.folder / SOURCES, "sources", tuple))
+            sources |= earlier
+        if len(sources) > 1:
+            if not self.from_other_code:
+                logger.warning(OTHER_CODE, name, self.folder)
+            self.from_other_code.add(name)
+        if not is_done:
+            write_value(stage.folder / SOURCES, "sources", sorted(sources))
+
+    def _build(self, name: str, stage: Stage, build: Build, builders: Hosts) -> Receipt:
         wall, cpu = time.perf_counter(), time.process_time()
         skipped: Skipped = defaultdict(list)
         everyone, self.hosts = self.hosts, builders
@@ -101,41 +152,42 @@ class Stages:
         finally:
             self.hosts = everyone
         wall, cpu = time.perf_counter() - wall, sum(builders.gather(time.process_time() - cpu, float))
-        return {"name": name, "seconds": wall, "cpu_seconds": cpu, "skipped": skipped}
+        return Receipt(name, wall, cpu, dict(skipped))
 
     def account(self, key: str, name: str, seconds: float, cpu_seconds: float) -> None:
         """Record the time so far of work that keeps checkpoints of its own, in a `place`."""
-        self._receipts[key] = {"name": name, "seconds": seconds, "cpu_seconds": cpu_seconds, "skipped": {}}
+        self._receipts[key] = Receipt(name, seconds, cpu_seconds)
 
     def seconds(self, clock: str = "seconds") -> dict[str, float]:
         """Return each stage's `seconds` or `cpu_seconds`, as measured when it was done."""
         totals: Counter[str] = Counter()
         for receipt in self._receipts.values():
-            totals[receipt["name"]] += receipt[clock]
+            totals[receipt.name] += getattr(receipt, clock)
         return {name: round(total, 2) for name, total in totals.items()}
 
     def skipped(self, stage: Stage | None = None) -> Skipped:
         """Return the ids of the utterances that a stage, or any stage so far, skipped, by reason."""
         found: dict[str, set[str]] = {}
         for receipt in [self._receipts[stage.key]] if stage else self._receipts.values():
-            for reason, ids in receipt["skipped"].items():
+            for reason, ids in receipt.skipped.items():
                 found.setdefault(reason, set()).update(ids)
         return {reason: sorted(ids) for reason, ids in found.items() if ids}
 
 
-def _read_receipt(folder: Path) -> dict[str, Any] | None:
-    """Return a finished stage's receipt, unless it or a file that it lists has been damaged since."""
-    try:
-        receipt = json.loads((folder / RECEIPT).read_bytes())
-        sizes = _file_sizes(folder)
-        damaged = [name for name, size in receipt.get("bytes", {}).items() if sizes.get(name) != size]
-        if not damaged and {"name", "seconds", "cpu_seconds", "skipped"} <= receipt.keys():
-            return receipt
-    except FileNotFoundError:
+def _read_receipt(folder: Path) -> Receipt | None:
+    """Return a finished stage's receipt, unless it or a byte of a file that it lists has changed since."""
+    if not (folder / RECEIPT).exists():
         return None
-    except (ValueError, AttributeError, RecursionError):
-        damaged = []
-    logger.warning("%s is damaged or lost, so its stage is done again", folder / [*damaged, RECEIPT][0])
+    try:
+        receipt, sizes = read_json(folder / RECEIPT, "stage", Receipt), _file_sizes(folder)
+    except InputError:
+        damaged = [RECEIPT]
+    else:
+        listed = receipt.bytes.items()
+        damaged = [name for name, size in listed if sizes.get(name) != size or not is_whole(folder / name)]
+    if not damaged:
+        return receipt
+    logger.warning("%s is damaged or lost, so its stage is done again", folder / damaged[0])
     (folder / RECEIPT).unlink()
     return None
 
@@ -144,8 +196,8 @@ def _file_sizes(folder: Path) -> dict[str, int]:
     return {path.name: path.stat().st_size for path in sorted(folder.glob("*.mbrjax"))}
 
 
-def _finish(stage: Stage, receipt: dict[str, Any]) -> dict[str, Any]:
-    write_json(stage.folder / RECEIPT, receipt | {"bytes": _file_sizes(stage.folder)})
+def _finish(stage: Stage, receipt: Receipt) -> Receipt:
+    write_json(stage.folder / RECEIPT, asdict(replace(receipt, bytes=_file_sizes(stage.folder))))
     return receipt
 
 
