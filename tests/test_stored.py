@@ -2,39 +2,42 @@
 
 import dataclasses
 import json
-import shutil
 import typing
-from pathlib import Path
 
 import numpy as np
 import pytest
 
+from mbrjax import Checkpoints, InputError, MbrSettings, accumulate, load_model, plan_batch
 from mbrjax.acoustic.speaker import SpeakerTransform
 from mbrjax.cli.main import main
-from mbrjax.errors import InputError
-from mbrjax.estimate.affine import identity
+from mbrjax.estimate.classifier import Learning
 from mbrjax.features.bottleneck import BottleneckFrontEnd
-from mbrjax.formats.native import read_value, write_value
-from mbrjax.formats.transforms import open_transforms
+from mbrjax.formats.native import Archive, archive_kind, read_value, write_archive, write_value
+from mbrjax.formats.native_claims import CLAIMS_OF_PARTS, CLAIMS_OF_WHOLES
 from mbrjax.language.neural import NeuralModel
-from mbrjax.lattice.paths import best_path
-from mbrjax.recipes.given import components
-from mbrjax.recipes.models.decoding import best_words, decode_frames, make_decoder
+from mbrjax.recipes.given.components import Components
 from mbrjax.recipes.models.lattices import TrainingLattices
-from mbrjax.recipes.models.recogniser import Recogniser, load_recogniser
-from mbrjax.recipes.models.systems import load_system, own_lattices
+from mbrjax.recipes.models.recogniser import Manifest, Recogniser, load_recogniser
+from mbrjax.recipes.run.retraining import Retraining
 from mbrjax.recipes.run.speakers import Adaptation
-from mbrjax.recipes.tools.language_models import NEURAL_KIND, read_language_model
 from mbrjax.recipes.training import code_breaker
 from mbrjax.recipes.training.mbr import MbrState
-from mbrjax.recipes.work.checkpoint import Checkpoints
-from mbrjax.recipes.work.stages import open_output
+from mbrjax.recipes.training.mean_adaptation import MeansState
+from mbrjax.recipes.training.ml import MlState
+from tests.support import stored_samples as use
+from tests.support.stored_samples import USES, V1
 
-V1 = Path(__file__).parent / "fixtures/v1"
 STORED = (
-    *(Recogniser, BottleneckFrontEnd, TrainingLattices, MbrState, SpeakerTransform, Adaptation),
-    *(NeuralModel, code_breaker._Stored, components.Components),
+    *(Manifest, Recogniser, BottleneckFrontEnd, TrainingLattices, SpeakerTransform, Adaptation),
+    *(NeuralModel, code_breaker._Stored, Components),
+    *(MlState, MbrState, MeansState, Learning, Retraining),
 )
+GMM = load_recogniser(V1 / "model").model.gmm
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return use.unpack(tmp_path)
 
 
 def stored_fields(hints):
@@ -58,43 +61,77 @@ def test_no_stored_field_has_gone_and_every_new_one_has_a_default():
     assert [name for name, is_needed in now.items() if is_needed and name not in then] == []
 
 
-def test_the_model_opens_and_recognises():
+def test_the_checks_know_the_types_by_their_present_names():
+    names = {field.partition(".")[0] for field, _ in stored_fields(STORED)} | {"Compiled", "Receipt"}
+    assert CLAIMS_OF_WHOLES.keys() | CLAIMS_OF_PARTS.keys() <= names
+    assert {kind.__name__ for kind in STORED} - CLAIMS_OF_WHOLES.keys() == {"MeansState"}  # which is stacked
+
+
+def test_the_model_hears_and_recognises(folder):
     own = load_recogniser(V1 / "model")
-    gmm = own.model.gmm
     assert (own.lexicon.words, own.lm.counts, own.search.lm_weight) == (("A", "ON", "NOT", "TA"), [6, 10], 5)
-    assert (own.front_end.dim, own.front_end.sample_rate, gmm.mean.shape) == (6, 8000, (49, 6))
-    assert (gmm.mean.sum(), gmm.variance.sum()) == pytest.approx((-13.777, 365.707), abs=1e-2)
-    path = best_path(own_lattices(V1 / "lattices.mbrjax")["u0"], 0.1)
-    frames = gmm.mean[gmm.offsets[path.frame_states()]]
-    assert best_words(own, decode_frames(make_decoder(own), gmm, frames)) == ["ON", "ON", "TA", "A", "NOT"]
+    assert (GMM.mean.sum(), GMM.variance.sum()) == pytest.approx((-13.777, 365.707), abs=1e-2)
+    heard = load_model(V1 / "model").read_audio(folder / "001.wav")
+    assert heard[50] == pytest.approx([-0.761, -0.783, 1.772, 0.213, 0.518, -0.448], abs=1e-2)
+    assert use.recognise(folder) == ["ON", "ON", "TA", "A", "NOT"]
 
 
-def test_the_checkpoint_opens():
-    state = Checkpoints(V1 / "checkpoints", MbrState).latest()
-    gmm = load_recogniser(V1 / "model").model.gmm
-    assert (state.risk, state.gmm.sizes) == ((0.5, 0.25), gmm.sizes)
-    np.testing.assert_array_equal(state.gmm.mean, gmm.mean + 1)
+def test_the_lattices_have_their_best_paths():
+    path, _ = use.best_paths(V1)
+    assert (path.words, path.num_frames, path.marks.state.sum()) == ([1, 1, 3, 2], 101, 446)
+    assert path.lm.sum() == pytest.approx(-0.6145, abs=1e-3)
 
 
-def test_the_lattices_open():
-    lattices = own_lattices(V1 / "lattices.mbrjax")
-    assert [(name, one.num_arcs, one.num_frames) for name, one in lattices.items()] == [
-        ("u0", 28, 101),
-        ("u1", 28, 101),
-    ]
-    path = best_path(lattices["u0"], 0.1)
-    assert (path.words, path.marks.state.sum(), path.lm.sum()) == (
-        [1, 1, 3, 2],
-        446,
-        pytest.approx(-0.6145, abs=1e-3),
-    )
+def test_the_bottleneck_and_the_first_pass_normalise_a_known_speaker_and_a_new_one(folder):
+    known, new = (use.normalise(folder, speaker) for speaker in ("kim", "new"))
+    assert known.mean(0) == pytest.approx([-18.830, 0.414, -4.535, -3.060, -1.775, 0.618], abs=1e-2)
+    assert new.shape == known.shape and np.isfinite(new).all() and not np.allclose(new, known, atol=0.1)
 
 
-def test_the_transform_opens():
-    system = load_system(V1 / "model")
-    transform, gmm = open_transforms(V1 / "transforms.mbrjax", system)["kim"], system.model.gmm
-    np.testing.assert_array_equal(transform.features, 3 * identity(6))
-    np.testing.assert_allclose(transform.adapt_gmm(gmm).mean, 2 * gmm.mean + 0.5, atol=1e-6)
+def test_the_transform_adapts_its_speaker(folder):
+    speaker, gmm, features = use.adapt(folder)
+    assert speaker == "kim"
+    np.testing.assert_allclose(gmm.mean, 2 * GMM.mean + 0.5, atol=1e-6)
+    assert features.mean(0) == pytest.approx([0.922, 5.947, 9.523, 12.877, 15.745, 17.621], abs=1e-2)
+
+
+def test_a_speaker_is_known_by_a_recording_s_bytes_and_never_by_its_name_or_size(folder):
+    (folder / "001.wav").rename(folder / "moved.wav")
+    for name in ("001.wav", "kim.wav"):
+        use.write_noise(folder / name, factor=13)
+        assert use.adapt(folder, name)[0] is None
+    assert use.adapt(folder, "moved.wav")[0] == "kim"
+
+
+def test_the_components_are_mixed_to_suit_the_speech(folder):
+    gmm = use.mix(folder)
+    assert gmm.sizes == GMM.sizes
+    assert gmm.mean.mean() == pytest.approx(GMM.mean.mean(), abs=0.1)  # the other one's means are 1 more
+
+
+def test_the_code_breaker_classifies(folder):
+    assert use.classify(folder) == {(1, 3): pytest.approx([0.772, 0.701], abs=1e-3)}
+
+
+def test_the_neural_language_model_scores():
+    assert use.perplexity(V1) == pytest.approx(7.176, abs=1e-2)
+
+
+def test_a_run_s_examples_can_be_trained_on():
+    (example,), model = use.examples(V1), load_model(V1 / "model").acoustic
+    assert (example.name, example.lattice.num_arcs, example.numerator.words) == ("u0", 28, [1, 1, 3, 2])
+    settings = MbrSettings(criterion="mmi")
+    stats = accumulate(model.gmm, plan_batch(model, [example], settings), settings)
+    assert not stats.failures and np.isfinite(stats.risk_per_frame)
+
+
+def test_a_run_s_checkpoints_open():
+    state = use.resume(V1)
+    assert (state.risk, state.gmm.sizes) == ((0.5, 0.25), GMM.sizes)
+    np.testing.assert_array_equal(state.gmm.mean, GMM.mean + 1)
+    state = Checkpoints(next(V1.glob("run/stages/ML-training-*/checkpoints")), MlState).latest()
+    assert (state.step, state.unaligned) == (3, ("u1",))
+    np.testing.assert_array_equal(state.model.gmm.variance, GMM.variance)
 
 
 @dataclasses.dataclass
@@ -111,28 +148,77 @@ def test_a_field_added_later_takes_its_default_and_an_earlier_release_names_it(t
     write_value(tmp_path / "old", "lm", Earlier(1))
     assert read_value(tmp_path / "old", "lm", Later) == Later(1, 0.5)
     write_value(tmp_path / "new", "lm", Later(1))
-    with pytest.raises(InputError, match="'added', which is from a later mbrjax"):
+    with pytest.raises(InputError, match="'added', which Earlier lacks"):
         read_value(tmp_path / "new", "lm", Earlier)
 
 
+@pytest.mark.parametrize("pattern", USES)
+def test_a_newer_version_is_refused_by_name(folder, pattern, capsys):
+    (path,) = folder.glob(pattern)
+    is_json = path.suffix == ".json"
+    path.write_text(
+        '{"version": 2, "x": 0}' if is_json else f"mbrjax {archive_kind(path)} 2\nin another layout"
+    )
+    with pytest.raises(InputError, match=f"{path.name}: .* has format version 2"):
+        USES[pattern](folder)
+    if not is_json:
+        assert main(["info", str(path)]) == 1
+        assert "Upgrade mbrjax" in capsys.readouterr().err
+
+
+def test_a_later_setting_in_a_manifest_is_not_ignored(folder):
+    manifest = json.loads((path := folder / "model/recogniser.json").read_text())
+    path.write_text(json.dumps(manifest | {"search": {"added": 1}}))
+    with pytest.raises(InputError, match="'added', which SearchSettings lacks"):
+        use.recognise(folder)
+
+
+def changed(outline, place, change):
+    """Change one part of a value that was read with no type, and so as dictionaries and tuples."""
+    if not place:
+        return change(outline)
+    if isinstance(outline, tuple):
+        return (changed(outline[0], place, change), *outline[1:])
+    return outline | {place[0]: changed(outline[place[0]], place[1:], change)}
+
+
 @pytest.mark.parametrize(
-    ("name", "kind", "read"),
+    ("name", "place", "change", "cause"),
     [
-        *((f"{kind}.mbrjax", kind, load_recogniser) for kind in ("front_end", "acoustic", "lexicon", "lm")),
-        ("first_pass.mbrjax", "first_pass", load_recogniser),
-        ("lattices", "lattices", lambda folder: own_lattices(folder / "lattices")),
-        ("transforms", "transforms", lambda folder: open_transforms(folder / "transforms", None)),
-        ("net", NEURAL_KIND, lambda folder: read_language_model(folder / "net")),
-        (code_breaker.FILE, "code-breaker", lambda folder: code_breaker.load_code_breaker(folder, None)),
-        (".mbrjax", "outputs", lambda folder: open_output(folder).__enter__()),
+        ("model/acoustic", "tree.yes", lambda yes: np.arange(len(yes)), "has a cycle"),
+        ("model/acoustic", "tree.state", lambda state: state + 100, "other phones or states"),
+        ("model/acoustic", "gmm.mean", lambda mean: mean - np.inf, "Gmm.mean is NaN or infinite"),
+        ("model/lexicon", "pronunciations.phones", lambda _: (1,), "phones has the wrong type"),
+        ("model/front_end", "settings.filters", lambda _: 10**9, "filters is out of range"),
+        ("model/acoustic", "gmm.mean", lambda mean: mean * 1e20, "far too large"),
+        ("model/lexicon", "pronunciations.log_prob", lambda _: 1000, "score is out of range"),
+        ("model/lexicon", "silence", lambda _: "hush", "'hush', which its HMMs lack"),
+        ("model/front_end", "settings.filters", lambda _: 5, "gives dimension 5"),
+        ("model/front_end", "settings.high_hz", lambda _: 1, "model: .* no band of audio"),
+        ("tandem/front_end", "settings.frame_shift_ms", lambda _: 12, "different frames"),
+        ("tandem/front_end", "prior.count", lambda _: 1e-40, "below 1"),
+        ("tandem/first_pass", "search.max_active", lambda _: 0, "max_active"),
+        ("neural_lm", "words", lambda words: words[::-1], "lacks a sentence mark"),
+        ("neural_lm", "parameters.weight_1", lambda weight: weight[1:], "layers do not fit"),
+        ("neural_lm", "parameters.hidden.bias", lambda bias: bias * np.nan, "parameters is NaN"),
+        ("tandem/front_end", "bottleneck.classifier.deviation", lambda one: 0 * one, "not positive"),
+        ("tandem/front_end", "bottleneck.bands.filters", lambda _: 4, "takes other features"),
+        ("tandem/first_pass", "adaptive.target.sizes", lambda _: (49,), "that of another model"),
+        ("tandem/first_pass", "settings.projection", lambda _: "pca", "projection has the wrong type"),
+        ("tandem/first_pass", "warps.kim", lambda _: 0, "warp is out of range"),
+        ("adapted/adaptation", "moments.kim.first", lambda first: first[1:], "wrong type or shape"),
+        ("adapted/adaptation", "first_gmm.sizes", lambda _: (49,), "made with another model"),
+        ("mixed/components", "names", lambda names: names[1:], "do not go together"),
+        ("second_pass/code_breaker", "breaker.classifiers.pair", lambda _: (1, 4), "lexicon lacks"),
+        ("second_pass/code_breaker", "breaker.classifiers.projection.dimensions", np.negative, "other HMMs"),
+        ("run/stages/training-lattices-*/lattices", "reference", lambda _: None, "reference has the wrong"),
+        ("run/stages/features-*/features", "", np.ravel, "not a matrix"),
     ],
 )
-def test_a_newer_version_is_refused_by_name(tmp_path, name, kind, read, capsys):
-    folder = shutil.copytree(V1 / "model", tmp_path / "model")
-    manifest = json.loads((folder / "recogniser.json").read_text())
-    (folder / "recogniser.json").write_text(json.dumps(manifest | {"first_pass": True}))
-    (folder / name).write_text(f"mbrjax {kind} 2\nlaid out in some other way")
-    with pytest.raises(InputError, match=f"{name}: .* has format version 2"):
-        read(folder)
-    assert main(["info", str(folder / name)]) == 1
-    assert "Upgrade mbrjax" in capsys.readouterr().err
+def test_what_was_stored_wrong_is_refused(folder, name, place, change, cause):
+    (path,) = folder.glob(f"{name}.mbrjax")
+    stored = Archive(path, kind := archive_kind(path), object)
+    parts = place.split(".") if place else []
+    write_archive(path, kind, [(key, changed(value, parts, change)) for key, value in stored.items()])
+    with pytest.raises(InputError, match=cause):
+        USES[f"{name}.mbrjax"](folder)
