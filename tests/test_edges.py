@@ -11,8 +11,11 @@ from mbrjax.estimate.projection import gather_classes
 from mbrjax.estimate.units import Units
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.language.lexicon import Lexicon, Pronunciation
+from mbrjax.language.mixture import TextScore
+from mbrjax.risk.batch import plan_batch
 from mbrjax.settings.features import FeatureSettings
-from tests.support.examples import small_model
+from mbrjax.settings.mbr import MbrSettings
+from tests.support.examples import random_example, small_model
 
 GMM = small_model().gmm
 
@@ -49,3 +52,14 @@ def test_digital_silence_of_no_frames_or_one_gives_finite_features(kind, snip_ed
     for count in (0, 1, 40, 200):
         features = front_end.finish(front_end.statics(np.zeros(count, np.float32)))
         assert features.shape == (front_end.num_frames(count), front_end.dim) and np.isfinite(features).all()
+
+
+def test_a_thicket_of_pauses_is_refused_before_it_fills_the_memory():
+    example = random_example(small_model(), 0, nodes=60, extra_arcs=600)
+    with pytest.raises(InputError, match="'u0': joining pauses to words makes its lattice over 100 times"):
+        plan_batch(small_model(), [example], MbrSettings(level="word"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_diverged_language_model_has_infinite_perplexity():
+    assert TextScore(-1e4, 2, 0).perplexity == np.inf

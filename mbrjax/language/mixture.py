@@ -46,7 +46,8 @@ class TextScore:
 
     @property
     def perplexity(self) -> float:
-        return float(np.exp(-self.log_prob / self.words))
+        with np.errstate(over="ignore"):  # that of a diverged model is infinite
+            return float(np.exp(-self.log_prob / self.words))
 
 
 def tabulate(ngrams: Sequence[Ngram], ids: Mapping[str, int], order: int, unknown: int) -> Table:

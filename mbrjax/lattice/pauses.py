@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from mbrjax.arrays import offsets_of, take_rows
+from mbrjax.errors import InputError
+from mbrjax.lattice.distinct import MOST_GROWTH
 from mbrjax.lattice.lattice import NO_WORD, Lattice
 from mbrjax.lattice.prune import connected_arcs
 
 
 def attach_pauses(lattice: Lattice) -> Lattice:
     """Return the same paths, with each wordless arc inside the utterance joined to the arcs before it."""
+    most = MOST_GROWTH * lattice.num_arcs  # every route through a run of pauses becomes an arc
     while True:
         inside = (lattice.node_frame > 0) & (lattice.node_frame < lattice.num_frames)
         is_pause = (lattice.word == NO_WORD) & inside[lattice.src] & inside[lattice.dst]
@@ -18,6 +21,8 @@ def attach_pauses(lattice: Lattice) -> Lattice:
             return lattice
         pauses, others = np.flatnonzero(is_pause), np.flatnonzero(~is_pause)
         into_offsets = offsets_of(np.bincount(lattice.dst, minlength=lattice.num_nodes))
+        if np.diff(into_offsets)[lattice.src[pauses]].sum() > most:
+            raise InputError(f"joining pauses to words makes its lattice over {MOST_GROWTH} times larger")
         offsets, before = take_rows(into_offsets, lattice.src[pauses])
         head = np.concatenate([others, np.argsort(lattice.dst, kind="stable")[before]])
         tail = np.concatenate([np.full(len(others), -1), np.repeat(pauses, np.diff(offsets))])

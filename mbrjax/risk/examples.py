@@ -45,11 +45,12 @@ def prepare(example: Example, model: AcousticModel, settings: MbrSettings) -> Ex
     try:
         example = _checked(example, model)
         lattice = _choose_hypotheses(example, model, settings)
+        if settings.level == "word" or settings.level in MIXED_LEVELS:
+            lattice, reference = attach_pauses(lattice), attach_pauses(example.reference)
+            numerator = example.numerator and attach_pauses(example.numerator)
+            example = replace(example, reference=reference, numerator=numerator)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
-    if settings.level == "word" or settings.level in MIXED_LEVELS:
-        lattice, numerator = attach_pauses(lattice), example.numerator and attach_pauses(example.numerator)
-        example = replace(example, reference=attach_pauses(example.reference), numerator=numerator)
 
     arcs = allowed = lattice.num_arcs
     while (cells := count_cells(lattice)) > settings.batch_cells and lattice.num_arcs <= allowed:
