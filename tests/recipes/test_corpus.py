@@ -12,6 +12,7 @@ from mbrjax.cli.main import main
 from mbrjax.errors import InputError
 from mbrjax.formats.audio import read_audio
 from mbrjax.recipes.corpus.corpus import (
+    inspect_corpus,
     load_corpus,
     load_utterances,
     printed_words,
@@ -122,9 +123,10 @@ def test_a_plain_folder_needs_no_test_set_lexicon_or_unique_names(tmp_path, capl
     assert "letters serve as phones" in caplog.text
 
 
-def test_a_lone_speakers_utterances_are_held_out(tmp_path):
+def test_a_lone_speakers_utterances_are_held_out(tmp_path, caplog):
     corpus = load_corpus(build(tmp_path, sets={".": TRAIN[:4]}))
     assert (len(corpus.train), len(corpus.test)) == (3, 1)
+    assert "utterances of the only speaker" in caplog.text and "in both sets" not in caplog.text
 
 
 def test_ids_never_clash_between_the_sets(tmp_path):
@@ -198,7 +200,7 @@ def test_mixed_rates_take_the_lowest_common_one(tmp_path, caplog):
 
 def test_a_few_bad_utterances_are_skipped_and_many_stop_the_run(tmp_path):
     (build(tmp_path) / "my audio/a0.wav").unlink()
-    assert load_corpus(tmp_path).skipped == {"missing, empty or unreadable audio": ("a0",)}
+    assert load_corpus(tmp_path).skipped == {"unreadable audio": ("a0",)}
     with pytest.raises(InputError, match="1 of 14 utterances cannot be used"):
         load_corpus(tmp_path, max_skipped=0.05)
 
@@ -273,3 +275,93 @@ def test_one_recording_has_the_transcript_beside_it(tmp_path):
 def test_a_corpus_with_no_speakers_is_warned_of(tmp_path, caplog):
     load_corpus(build(tmp_path, add_plain, {".": [(key, ".", text) for key, _, text in TRAIN]}))
     assert "names no speakers" in caplog.text
+
+
+def plain(root):
+    return build(root, add_plain, {".": TRAIN})
+
+
+def test_transcripts_in_a_code_page_make_one_error_and_none_is_called_missing(tmp_path):
+    for path in plain(tmp_path).glob("*/?[0-9].*"):
+        if path.suffix != ".WAV":
+            path.write_bytes("Café".encode("cp1252"))
+    _, findings = inspect_corpus(tmp_path)
+    (error,) = findings.errors
+    assert "a0.lab, line 1" in error and "--encoding" in error and "cannot be read (11)" in error
+    assert not findings.skipped
+    assert {each.words for each in load_corpus(tmp_path, encoding="cp1252").train} == {("CAFÉ",)}
+
+
+def test_a_corpus_with_no_transcripts_is_told_where_they_go(tmp_path):
+    record(tmp_path / "a/1.wav")
+    with pytest.raises(InputError, match=r"none of the 1 recordings has a transcript.*NAME\.txt"):
+        load_corpus(tmp_path)
+
+
+@pytest.mark.parametrize("add", [add_plain, add_kaldi, add_sphinx, add_lhotse])
+def test_a_set_that_is_not_used_is_named(tmp_path, add):
+    warnings = inspect_corpus(build(tmp_path, add, SETS | {"valid": [("e0", "e", "NO")]}))[1].warnings
+    (unused,) = (warning for warning in warnings if "so not used" in warning)
+    assert "valid" in unused.partition("(1): ")[2]
+
+
+def test_a_speaker_called_dev_is_not_tested_on_in_silence(tmp_path, caplog):
+    (plain(tmp_path) / "a").rename(tmp_path / "Dev")
+    assert len(load_corpus(tmp_path).train) == 8
+    assert "'Dev' is tested on" in caplog.text
+
+
+def test_a_test_folder_inside_a_plain_corpus_is_read_once_and_never_trained_on(tmp_path):
+    build(plain(tmp_path), add_plain, {"test": SETS["test"]}, None)
+    put(tmp_path / "test/d/lost.txt", "NO")
+    assert load_corpus(tmp_path).skipped == {"no audio": ("d-lost",)}
+    assert [each.id for each in load_utterances(tmp_path, training=True)] == [key for key, _, _ in TRAIN]
+
+
+def test_a_test_set_alone_is_refused(tmp_path):
+    with pytest.raises(InputError, match="but no training set"):
+        load_corpus(build(tmp_path, sets={"test": TRAIN}))
+
+
+def test_recordings_numbered_alike_in_both_sets_are_not_one_speaker(tmp_path, caplog):
+    flat = [(str(number), ".", "NO") for number in range(3)]
+    load_corpus(build(tmp_path, add_plain, {"train": flat, "test": flat}))
+    assert "names no speakers" in caplog.text and "in both sets" not in caplog.text
+
+
+def test_no_transcript_of_a_plain_folder_goes_unmentioned(tmp_path):
+    build(tmp_path, add_plain, SETS)
+    add_librispeech(tmp_path / "train", "more", "e-1", "e", "NO")
+    put(tmp_path / "train/more-clean/e/e.trans.txt", "e-2 NO")
+    put(tmp_path / "train/f/f0.txt", "NO")
+    for name in ("train", "test"):
+        add_plain(tmp_path, name, f"{name}0", "g", "NO")
+        put(tmp_path / name / "g/lost.txt", "NO")
+    _, findings = inspect_corpus(tmp_path)
+    assert len(findings.skipped["no audio"]) == 3
+    assert f"no recordings beside them (1): {str(tmp_path / 'train/f')!r}" in " ".join(findings.warnings)
+
+
+def test_a_test_set_of_our_own_making_has_no_silent_audio(tmp_path):
+    key = load_corpus(plain(tmp_path)).test[0].id
+    record(tmp_path / key[0] / f"{key}.WAV", level=0)
+    assert load_corpus(tmp_path).skipped == {"silent audio": (key,)}
+
+
+def test_a_faulty_lexicon_hides_no_fault_of_the_audio(tmp_path):
+    record(build(tmp_path, lexicon="YES") / "my audio/a0.wav", level=0)
+    _, findings = inspect_corpus(tmp_path)
+    assert "no phones" in findings.errors[0] and list(findings.skipped) == ["silent audio"]
+
+
+@pytest.mark.parametrize(
+    ("text", "lexicon", "hint"),
+    [
+        ("我爱北京天安门。", None, "spaces between the transcripts' words"),
+        ("我 爱 北京 天安门。", None, None),
+        ("w1", "\n".join(f"w{number} /w{number}/" for number in range(40)), "spaces between phones"),
+    ],
+)
+def test_missing_spaces_are_named_as_the_cause(tmp_path, caplog, text, lexicon, hint):
+    load_corpus(build(tmp_path, add_plain, {".": [("a0", "a", text), ("b0", "b", text)]}, lexicon))
+    assert hint in caplog.text if hint else "spaces" not in caplog.text.replace(str(tmp_path), "")

@@ -4,13 +4,14 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from mbrjax.errors import InputError
-from mbrjax.formats.corpora.audio_folder import read_audio_folder, read_recording
+from mbrjax.formats.corpora.audio_folder import find_recordings, read_audio_folder, read_recording
 from mbrjax.formats.corpora.data_directory import is_data_directory, read_data_directory
 from mbrjax.formats.corpora.lhotse import manifest_kind, read_manifest
 from mbrjax.formats.corpora.sphinx import read_fileids
-from mbrjax.formats.corpora.utterance import Findings, Utterance
+from mbrjax.formats.corpora.utterance import AUDIO_SUFFIXES, Findings, Utterance
 from mbrjax.formats.files import file_errors
 from mbrjax.language.spelling import listing
 
@@ -31,10 +32,18 @@ def _entries(root: Path, folders: Sequence[str]) -> Iterator[list[Path]]:
                 yield sorted(path for path in folder.iterdir() if not path.name.startswith("."))
 
 
-def find_sets(root: Path) -> tuple[Path | None, Path | None]:
-    """Return the training and test sets, each as `read_set` takes it. With neither, the folder is one set."""
-    if is_data_directory(root):
-        return root, None
+class Sets(NamedTuple):
+    """Each as `read_set` takes it."""
+
+    train: Path | None
+    test: Path | None = None
+    unused: Sequence[str] = ()  # the names of other lists, recordings and folders of them
+
+
+def find_sets(root: Path) -> Sets:
+    """A plain folder with no training set in it is one itself, but for any test set in it."""
+    if not root.is_dir() or is_data_directory(root):
+        return Sets(root)
     entries = [path for paths in _entries(root, _SET_FOLDERS) for path in paths]
     lists = [
         [path for path in entries if path.suffix == ".fileids"],
@@ -51,7 +60,15 @@ def find_sets(root: Path) -> tuple[Path | None, Path | None]:
     test = _named(others, "test", root) or _named(others, "eval", root) or _named(others, "dev", root)
     if train is None and (rest := [path for path in listed if path != test]):
         train = _only(rest, root, "training set", "call the one to use 'train'")
-    return train or (None if listed else root), test
+    if train is None:
+        return Sets(None if listed else root, test)
+    used = [path for chosen in (train, test) if chosen for path in (chosen, *chosen.parents)]
+    unused = [path for path in listed or entries if path not in used and (listed or _is_speech(path))]
+    return Sets(train, test, [str(path.relative_to(root)) for path in unused])
+
+
+def _is_speech(path: Path) -> bool:
+    return path.suffix.lower() in AUDIO_SUFFIXES or bool(find_recordings(path))
 
 
 def _named(candidates: list[Path], role: str, root: Path) -> Path | None:
@@ -98,8 +115,14 @@ def find_fillers(root: Path) -> Path | None:
     return _only(sorted(root.glob("etc/*.filler")), root, "filler dictionary", "keep one")
 
 
-def read_set(path: Path, root: Path, findings: Findings, *, allow_pipes: bool = False) -> list[Utterance]:
-    """Return one set's utterances in order of id. Relative paths are sought first under `root`."""
+def read_set(
+    path: Path, root: Path, findings: Findings, allow_pipes: bool, *, without: Path | None = None
+) -> list[Utterance]:
+    """Return one set's utterances in order of id. Relative paths are sought first under `root`.
+
+    A plain folder is read `without` another set inside it.
+    """
+    errors = len(findings.errors)
     folder = (path if path.is_dir() else path.parent).absolute()
     bases = list(dict.fromkeys([root.absolute(), folder, *folder.parents[:3], Path.cwd()]))
     if not path.exists():
@@ -107,14 +130,14 @@ def read_set(path: Path, root: Path, findings: Findings, *, allow_pipes: bool = 
     if path.is_dir() and is_data_directory(path):
         utterances = read_data_directory(path, bases, findings, allow_pipes=allow_pipes)
     elif path.is_dir():
-        utterances = read_audio_folder(path, findings)
+        utterances = read_audio_folder(path, findings, without)
     elif path.suffix == ".fileids":
         utterances = read_fileids(path, findings)
     elif path.name.lower().endswith((".json", ".jsonl", ".json.gz", ".jsonl.gz")):
         utterances = read_manifest(path, bases, findings, allow_pipes=allow_pipes)
     else:
         utterances = [read_recording(path)]
-    if not utterances:
+    if not utterances and len(findings.errors) == errors:
         raise InputError(
             f"{path}: found no recordings: no wav.scp, .fileids, Lhotse manifest or audio file lists any"
         )

@@ -39,8 +39,10 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
     skipped: defaultdict[str, dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
 
-    def skip(self, reason: str, utterance_id: str, detail: str = "") -> None:
-        self.skipped[reason][utterance_id] = detail
+    def skip(self, reason: str, utterance_id: str, detail: str) -> None:
+        """Two sets or folders may each have lost an utterance of one name, and both must count."""
+        details = self.skipped[reason]
+        details[f"{utterance_id}#{len(details)}" if utterance_id in details else utterance_id] = detail
 
     def warn_of(self, what: str, items: Sequence[str] | Counter[str]) -> None:
         if items:
@@ -59,8 +61,8 @@ class Findings:
         for warning in self.warnings:
             logger.warning("%s", warning)
         for reason, details in self.skipped.items():
-            first = next((f"; {detail}" for detail in details.values() if detail), "")
-            logger.warning("skipped, %s (%d): %s%s", reason, len(details), listing(details), first)
+            first = next(iter(details.values()))
+            logger.warning("skipped, %s (%d): %s; %s", reason, len(details), listing(details), first)
         if self.errors:
             rest = len(self.errors) - _MAX_ERRORS_SHOWN
             more = [f"and {rest} more, which `mbrjax check` lists"] if rest > 0 else []

@@ -1,5 +1,6 @@
 """The checks of a corpus's audio and transcripts that are worth making before any long work."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,17 +8,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mbrjax.errors import InputError
-from mbrjax.formats.audio import AudioSource, audio_info, read_audio
+from mbrjax.formats.audio import AudioSource, audio_info, check_length, read_audio
 from mbrjax.formats.corpora.utterance import Findings, Utterance
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.spelling import listing
 from mbrjax.limits import MAX_UTTERANCE_SECONDS
 from mbrjax.parallel import thread_map
 
+UNREADABLE, TOO_LONG = "unreadable audio", "audio too long"  # reasons to skip an utterance
 MAX_UNKNOWN_SHARE = 0.5  # of the training transcripts' words
 MIN_PHONE_SECONDS = 0.03  # three states of one frame each
 SILENT_RANGE = 2.0  # between the extreme samples, on the scale of 16-bit integers: dither and no more
 _FIRST_LOOK_SECONDS = 0.1
+# Thai, Lao, Burmese, Khmer, kana and Chinese characters, in a longer run than most words are.
+_UNSPACED = re.compile("[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]{16}|[\u3040-\u30ff\u4e00-\u9fff]{5}")
 
 
 @dataclass(frozen=True)
@@ -43,32 +47,50 @@ def check_audio(utterances: Sequence[Utterance], findings: Findings) -> dict[str
     sounds = {}
     for utterance, sound in zip(utterances, thread_map(listen, (u.audio for u in utterances)), strict=True):
         if isinstance(sound, InputError):
-            findings.skip("missing, empty or unreadable audio", utterance.id, str(sound))
+            findings.skip(UNREADABLE, utterance.id, str(sound))
         elif utterance.text is None:
-            findings.skip("no transcript", utterance.id)
-        elif sound.seconds > MAX_UTTERANCE_SECONDS:
-            detail = f"{utterance.audio}: cut it into segments of at most {MAX_UTTERANCE_SECONDS:.0f} s"
-            findings.skip("audio too long", utterance.id, detail)
+            findings.skip("no transcript", utterance.id, f"{utterance.audio} has no transcript")
         else:
-            sounds[utterance.id] = sound
+            try:
+                check_length(utterance.audio, sound.rate, sound.seconds)
+                sounds[utterance.id] = sound
+            except InputError as error:
+                findings.skip(TOO_LONG, utterance.id, str(error))
     return sounds
 
 
-def find_untrainable(
-    utterances: Iterable[Utterance], sounds: Mapping[str, Sound], lexicon: Lexicon
-) -> Iterable[tuple[str, str, str]]:
-    """Yield the reason, id and particulars of each utterance whose words cannot be in its audio."""
-    longest_first = sorted(lexicon.pronunciations, key=lambda entry: -len(entry.phones))
-    fewest_phones = {entry.word: len(entry.phones) for entry in longest_first}
-    for utterance in utterances:
-        sound, phones = sounds[utterance.id], sum(fewest_phones.get(w, 1) for w in utterance.words or ())
+def keep_trainable(
+    utterances: Sequence[Utterance], sounds: Mapping[str, Sound], lexicon: Lexicon | None, findings: Findings
+) -> list[Utterance]:
+    faults = _find_untrainable(utterances, sounds, lexicon)
+    for key, (reason, detail) in faults.items():
+        findings.skip(reason, key, detail)
+    return [each for each in utterances if each.id not in faults]
+
+
+def warn_of_doubtful(
+    test: Sequence[Utterance], sounds: Mapping[str, Sound], lexicon: Lexicon | None, findings: Findings
+) -> None:
+    doubtful = [f"{key}: {reason}" for key, (reason, _) in _find_untrainable(test, sounds, lexicon).items()]
+    findings.warn_of("doubtful test utterances, which are scored all the same", doubtful)
+
+
+def _find_untrainable(
+    utterances: Iterable[Utterance], sounds: Mapping[str, Sound], lexicon: Lexicon | None
+) -> dict[str, tuple[str, str]]:
+    """Return the reason and particulars of each utterance whose words cannot be in its audio."""
+    longest_first = sorted(lexicon.pronunciations if lexicon else (), key=lambda entry: -len(entry.phones))
+    fewest_phones, faults = {entry.word: len(entry.phones) for entry in longest_first}, {}
+    for each in utterances:
+        sound, phones = sounds[each.id], sum(fewest_phones.get(word, 1) for word in each.words or ())
         if sound.is_silent:
-            yield "silent audio", utterance.id, f"{utterance.audio} is silent"
-        elif not utterance.words:
-            yield "empty transcript", utterance.id, ""
+            faults[each.id] = "silent audio", f"{each.audio} is silent"
+        elif not each.words:
+            faults[each.id] = "empty transcript", f"the transcript of {each.audio} has no words"
         elif phones * MIN_PHONE_SECONDS > sound.seconds:
-            detail = f"{utterance.audio} has {sound.seconds:.2f} s for {phones} phones"
-            yield "transcript too long for its audio", utterance.id, detail
+            detail = f"{each.audio} has {sound.seconds:.2f} s for {phones} phones"
+            faults[each.id] = "transcript too long for its audio", detail
+    return faults
 
 
 def count_unknown(utterances: Iterable[Utterance], lexicon: Lexicon) -> Counter[str]:
@@ -87,7 +109,12 @@ def check_vocabulary(
         else:
             fate = f"train as {lexicon.unknown}" if utterances is train else "cannot be recognised"
             findings.warn_of(f"{what}, and {fate}; distinct words", unknown)
-    said = {word if word in lexicon.word_ids else lexicon.unknown for u in train for word in u.words or ()}
+    written = [word for each in train for word in each.words or ()]
+    if sum(map(len, filter(_UNSPACED.search, written))) > MAX_UNKNOWN_SHARE * sum(map(len, written)):
+        findings.warnings.append(
+            "whole phrases seem to stand as words: put spaces between the transcripts' words"
+        )
+    said = {word if word in lexicon.word_ids else lexicon.unknown for word in written}
     seen = {phone for entry in lexicon.pronunciations if entry.word in said for phone in entry.phones}
     findings.warn_of(
         "phones never seen in training", sorted({*lexicon.phones} - seen - {lexicon.silence or ""})
@@ -95,14 +122,11 @@ def check_vocabulary(
 
 
 def check_skipped(kept: int, max_share: float, findings: Findings) -> None:
-    counts = {reason: len(ids) for reason, ids in findings.skipped.items()}
-    skipped = sum(counts.values())
+    skipped = sum(map(len, findings.skipped.values()))
     if skipped > max_share * (kept + skipped):
-        reasons = ", ".join(f"{reason}: {count}" for reason, count in counts.items())
-        example = next(
-            (f"; {text}" for each in findings.skipped.values() for text in each.values() if text), ""
-        )
+        reasons = "; ".join(f"{reason}: {len(ids)}" for reason, ids in findings.skipped.items())
+        example = next(iter(max(findings.skipped.values(), key=len).values()))
         findings.errors.append(
             f"{skipped} of {kept + skipped} utterances cannot be used ({reasons}), "
-            f"which is over {max_share:.0%}{example}"
+            f"and data.max_skipped is {max_share:g}. For example, {example}"
         )

@@ -1,9 +1,8 @@
 """A corpus, ready to train on: found from its folder, matched to its lexicon, and checked."""
 
-import hashlib
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from mbrjax.errors import InputError
@@ -15,12 +14,12 @@ from mbrjax.formats.text import fallback_encoding
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
 from mbrjax.language.spelling import SILENCE_NAMES
-from mbrjax.language.vocabulary import fit_to_lexicon
+from mbrjax.language.vocabulary import complete_lexicon, fit_to_lexicon
 from mbrjax.recipes.corpus import check
-from mbrjax.recipes.corpus.words import find_pronunciations, fit_transcripts, spell
+from mbrjax.recipes.corpus.sets import read_sets, split_off_test
+from mbrjax.recipes.corpus.words import find_pronunciations, spell
 from mbrjax.settings.recipe import DataSettings
 
-HELD_OUT_SHARE = 0.1
 MAX_SAMPLE_RATE = 16000  # speech has little above 8 kHz that tells words apart
 _RARE_RATE_SHARE = 0.1
 
@@ -69,7 +68,13 @@ def inspect_corpus(
     if not root.is_dir():
         cause = "this is a file; give the corpus's folder" if root.exists() else "there is no such folder"
         return None, Findings(errors=[f"{root}: {cause}"])
-    train, test = _read_sets(root, findings, allow_pipes)
+    train, test = read_sets(root, findings, allow_pipes)
+    if train and all(each.text is None for each in train + test):
+        findings.errors.append(
+            f"{root}: none of the {len(train + test)} recordings has a transcript. It is sought in NAME.txt "
+            "or NAME.lab beside NAME.wav, or in the `text` or .transcription beside a list of recordings"
+        )
+        return None, findings
     sounds = check.check_audio(train + test, findings)
     train, test = ([each for each in utterances if each.id in sounds] for utterances in (train, test))
     if lack_speakers(train):
@@ -77,12 +82,9 @@ def inspect_corpus(
             f"{root}: names no speakers, so each recording counts as one, and voices that are tested on "
             "may also be trained on; give each speaker a folder, or an utt2spk"
         )
-    if train and not test:
-        train, test = hold_out_speakers(train)
-        findings.warn_of(
-            "there is no test set, so it is made of the speakers", sorted({u.speaker for u in test})
-        )
     findings.warn_of("speakers in both sets", sorted({u.speaker for u in train} & {u.speaker for u in test}))
+    if is_split := not test:
+        train, test = split_off_test(train, findings)
 
     model = words = None
     with findings.collecting():
@@ -90,8 +92,14 @@ def inspect_corpus(
         model = read_arpa(lm) if lm else None
     with findings.collecting():
         words = find_pronunciations(root, lexicon, train, model, findings)
+    matched = spell(train + test, words, findings, warn_unknown=False)
+    train, test = check.keep_trainable(matched[: len(train)], sounds, words, findings), matched[len(train) :]
+    if is_split:  # nobody chose to test on these
+        test = check.keep_trainable(test, sounds, words, findings)
+    check.warn_of_doubtful(test, sounds, words, findings)
     if words is not None and train:
-        words, train, test = fit_transcripts(words, train, test, sounds, findings)
+        words = complete_lexicon(words, has_unknown_speech=bool(check.count_unknown(train, words)))
+        check.check_vocabulary(train, test, words, findings)
         if model is not None:
             with findings.collecting():
                 model, notes = fit_to_lexicon(model, words, source=str(lm))
@@ -106,25 +114,6 @@ def inspect_corpus(
     return Corpus(tuple(train), tuple(test), words, model, rate, seconds, skipped), findings
 
 
-def _read_sets(root: Path, findings: Findings, allow_pipes: bool) -> tuple[list[Utterance], list[Utterance]]:
-    sets: list[list[Utterance]] = [[], []]
-    with findings.collecting():
-        paths = layout.find_sets(root)
-        for utterances, path in zip(sets, paths, strict=True):
-            with findings.collecting():
-                utterances += layout.read_set(path, root, findings, allow_pipes=allow_pipes) if path else []
-        if paths[0] == root and paths[1]:  # a plain folder, with the test set's folder inside it
-            sets[0] = [each for each in sets[0] if not each.audio.path.is_relative_to(paths[1])]
-    train, test = sets
-    tested, test_ids = {each.audio for each in test}, {each.id for each in test}
-    findings.warn_of("test audio that is also trained on", [u.id for u in train if u.audio in tested])
-    shared, prefix = [each.id for each in train if each.id in test_ids], "train-"
-    while shared and any(key.startswith(prefix) for key in test_ids):
-        prefix += "train-"
-    findings.warn_of(f"training ids now begin with {prefix!r}, since the test set has some of them", shared)
-    return [replace(each, id=prefix + each.id) for each in train] if shared else train, test
-
-
 def _choose_rate(rates: Counter[int], findings: Findings) -> int:
     """Return the lowest rate that is not rare, so that nearly all the audio fills the features' band."""
     common = [rate for rate, count in rates.items() if count >= _RARE_RATE_SHARE * rates.total()]
@@ -135,49 +124,32 @@ def _choose_rate(rates: Counter[int], findings: Findings) -> int:
     return chosen
 
 
-def hold_out_speakers(
-    utterances: Sequence[Utterance], share: float = HELD_OUT_SHARE
-) -> tuple[list[Utterance], list[Utterance]]:
-    """Split off whole speakers with about `share` of the utterances; of a lone speaker, single utterances."""
-    is_lone = len({each.speaker for each in utterances}) == 1
-    groups = [each.id if is_lone else each.speaker for each in utterances]
-    sizes, wanted = Counter(groups), share * len(utterances)
-    shuffled, held = sorted(sizes, key=lambda group: hashlib.sha256(repr(group).encode()).digest()), set()
-    for group in shuffled:
-        if sizes[group] < 2 * wanted:  # taking it brings the total nearer
-            held.add(group)
-            wanted -= sizes[group]
-    held = held or set(sorted(shuffled, key=sizes.__getitem__)[: min(len(sizes) - 1, 1)])
-    pairs = list(zip(utterances, groups, strict=True))
-    kept = [each for each, group in pairs if group not in held]
-    return kept, [each for each, group in pairs if group in held]
-
-
 def load_utterances(
     path: PathLike,
     *,
     lexicon: Lexicon | None = None,
-    encoding: str | None = None,
     allow_pipes: bool = False,
     training: bool = False,
+    skipped: dict[str, list[str]] | None = None,
 ) -> tuple[Utterance, ...]:
     """Read one set, transcribed or not, in any layout. Of a whole corpus, its test or `training` set.
 
-    The audio is not opened. Given a lexicon, `words` are matched to its spelling.
+    The audio is not opened. Given a lexicon, `words` are matched to its spelling. The ids of transcripts
+    that have no audio are added to `skipped`.
     """
     root, findings = Path(path), Findings()
-    with fallback_encoding(encoding):
-        train, test = layout.find_sets(root) if root.is_dir() else (root, None)
-        chosen = root if train == root else (training and train) or test or train or root
-        if chosen == test and train:
-            findings.warnings.append(f"{root}: using its test set, {chosen.name}")
-        base = root.parent if chosen == root and root.name.startswith(("train", "test", "dev")) else root
-        utterances = spell(
-            layout.read_set(chosen, base, findings, allow_pipes=allow_pipes), lexicon, findings
-        )
-    if lexicon is not None:
-        findings.warn_of("words that are not in the lexicon", check.count_unknown(utterances, lexicon))
+    train, test, _ = layout.find_sets(root)
+    chosen = root if train == root else (training and train) or test or train or root
+    if train and train != root and chosen == test:
+        findings.warnings.append(f"{root}: using its test set, {chosen.name}")
+    base = root.parent if chosen == root and root.name.startswith(("train", "test", "dev")) else root
+    listed = layout.read_set(
+        chosen, base, findings, allow_pipes, without=test if training and train else None
+    )
+    utterances = spell(listed, lexicon, findings)
     findings.settle()
+    if skipped is not None:
+        skipped |= {reason: list(ids) for reason, ids in findings.skipped.items()}
     return tuple(utterances)
 
 

@@ -1,11 +1,12 @@
 """Features for a set of utterances: on all cores, each file decoded once, a speaker at a time."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Protocol
 
 import numpy as np
 
+from mbrjax.errors import InputError
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import Moments
 from mbrjax.formats.audio import AudioSource, read_audio
@@ -23,29 +24,6 @@ class Recording(Protocol):
     def audio(self) -> AudioSource: ...
 
 
-def extract_statics(
-    front_end: FrontEnd,
-    utterances: Iterable[Recording],
-    *,
-    warps: Mapping[str, float] | None = None,
-    hosts: Hosts = ALONE,
-) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
-    """Yield each speaker with their statics by utterance id. `warps` holds speakers' VTLN factors."""
-    by_speaker: dict[str, list[Recording]] = defaultdict(list)
-    for utterance in utterances:
-        by_speaker[utterance.speaker].append(utterance)
-
-    def statics_of(utterance: Recording) -> np.ndarray:
-        samples = read_audio(utterance.audio, front_end.sample_rate)
-        return front_end.statics(samples, (warps or {}).get(utterance.speaker))
-
-    results = hosts.map(
-        statics_of, (utterance for own in by_speaker.values() for utterance in own), np.ndarray
-    )
-    for speaker, own in by_speaker.items():
-        yield speaker, {utterance.id: next(results) for utterance in own}
-
-
 def extract_features(
     front_end: FrontEnd,
     utterances: Iterable[Recording],
@@ -54,13 +32,33 @@ def extract_features(
     transforms: Mapping[str, np.ndarray] | None = None,
     moments: dict[str, Moments] | None = None,
     hosts: Hosts = ALONE,
+    skip: Callable[[str, InputError], None] | None = None,
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each utterance's id and features, grouped by speaker. Audio shorter than a frame has none.
 
     `warps` and `transforms` (fMLLR) are by speaker. A speaker is normalised by their entry in `moments`,
-    which is made if there is none.
+    which is made if there is none. On one host, `skip` may take the id and fault of audio that cannot be
+    read, which is then left out.
     """
-    for speaker, statics in extract_statics(front_end, utterances, warps=warps, hosts=hosts):
+    by_speaker: dict[str, list[Recording]] = defaultdict(list)
+    for utterance in utterances:
+        by_speaker[utterance.speaker].append(utterance)
+
+    def statics_of(utterance: Recording) -> np.ndarray | None:
+        try:
+            samples = read_audio(utterance.audio, front_end.sample_rate)
+        except InputError as error:
+            if skip is None:
+                raise
+            skip(utterance.id, error)
+            return None
+        return front_end.statics(samples, (warps or {}).get(utterance.speaker))
+
+    results = hosts.map(statics_of, (each for spoken in by_speaker.values() for each in spoken), np.ndarray)
+    for speaker, spoken in by_speaker.items():
+        statics = {each.id: frames for each in spoken if (frames := next(results)) is not None}
+        if not statics:
+            continue
         own = Moments.of(*statics.values())
         if moments is not None:
             own = moments.setdefault(speaker, own)

@@ -1,6 +1,6 @@
 """A corpus's lexicon and transcripts, made to agree."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +11,10 @@ from mbrjax.formats.lexicon import read_lexicon
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
 from mbrjax.language.spelling import SILENCE_NAMES, Speller
-from mbrjax.language.vocabulary import complete_lexicon, letter_lexicon
+from mbrjax.language.vocabulary import letter_lexicon
 from mbrjax.recipes.corpus import check
+
+MAX_WHOLE_WORDS = 30  # a lexicon of digits or commands may well give each word one model
 
 
 def find_pronunciations(
@@ -21,6 +23,10 @@ def find_pronunciations(
     """Return the given lexicon, or the corpus's own, or one of letters; with any Sphinx fillers."""
     if path := path or layout.find_lexicon(root):
         lexicon = read_lexicon(path)
+        if len(lexicon.words) > MAX_WHOLE_WORDS and all(
+            len(entry.phones) == 1 for entry in lexicon.pronunciations
+        ):
+            findings.warnings.append(f"{path}: every word is a single phone; put spaces between phones")
     elif not train:
         return None
     else:
@@ -34,29 +40,9 @@ def find_pronunciations(
     return lexicon
 
 
-def fit_transcripts(
-    lexicon: Lexicon,
-    train: list[Utterance],
-    test: list[Utterance],
-    sounds: Mapping[str, check.Sound],
-    findings: Findings,
-) -> tuple[Lexicon, list[Utterance], list[Utterance]]:
-    """Complete the lexicon, spell the transcripts as it does, and leave out what cannot be trained on."""
-    matched = spell(train + test, lexicon, findings)
-    train, test = matched[: len(train)], matched[len(train) :]
-    unusable = set()
-    for reason, key, detail in check.find_untrainable(train, sounds, lexicon):
-        findings.skip(reason, key, detail)
-        unusable.add(key)
-    train = [each for each in train if each.id not in unusable]
-    doubtful = [f"{key}: {reason}" for reason, key, _ in check.find_untrainable(test, sounds, lexicon)]
-    findings.warn_of("doubtful test utterances, which are scored all the same", doubtful)
-    lexicon = complete_lexicon(lexicon, has_unknown_speech=bool(check.count_unknown(train, lexicon)))
-    check.check_vocabulary(train, test, lexicon, findings)
-    return lexicon, train, test
-
-
-def spell(utterances: Sequence[Utterance], lexicon: Lexicon | None, findings: Findings) -> list[Utterance]:
+def spell(
+    utterances: Sequence[Utterance], lexicon: Lexicon | None, findings: Findings, *, warn_unknown: bool = True
+) -> list[Utterance]:
     """Fill in the words of each transcript, matched to the lexicon if there is one."""
     speller = (
         Speller(word for word in lexicon.words if word.lower() not in SILENCE_NAMES) if lexicon else None
@@ -73,4 +59,6 @@ def spell(utterances: Sequence[Utterance], lexicon: Lexicon | None, findings: Fi
         findings.warn_of(
             "words that match several in the lexicon, and so count as unknown", speller.ambiguous
         )
+    if lexicon and warn_unknown:
+        findings.warn_of("words that are not in the lexicon", check.count_unknown(matched, lexicon))
     return matched
