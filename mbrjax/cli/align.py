@@ -36,7 +36,11 @@ def run(args: argparse.Namespace) -> None:
     files = read_system_files(args)
     speech = SpeechReader(load_system(args.model, files))
     lexicon = lexicon_of(speech.system, files)
-    utterances = load_utterances(args.corpus, allow_pipes=args.allow_pipes) if args.corpus else ()
+    utterances = (
+        load_utterances(args.corpus, allow_pipes=args.allow_pipes, skipped=speech.skipped)
+        if args.corpus
+        else ()
+    )
     own_texts = {each.id: each.text for each in utterances if each.text is not None}
     texts = read_texts(args.transcripts, utterances) if args.transcripts else own_texts
     features = speech.from_tables(args.features) if args.features else speech.from_audio(utterances)

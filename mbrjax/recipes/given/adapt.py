@@ -81,7 +81,12 @@ def adapt_model(
     if out.resolve() == request.model.resolve():
         raise InputError(f"{out}: this is the model's own folder. Choose another --out.")
     speaker_of, speaker = read_speakers(files.utt2spk, request.features or ()), as_id(request.speaker or "")
-    listed = load_utterances(request.corpus, allow_pipes=request.allow_pipes) if request.corpus else ()
+    unheard: dict[str, list[str]] = {}
+    listed = (
+        load_utterances(request.corpus, allow_pipes=request.allow_pipes, skipped=unheard)
+        if request.corpus
+        else ()
+    )
     heard = [replace(each, speaker=speaker or speaker_of.get(each.id, each.speaker)) for each in listed]
     own_texts = {each.id: each.text for each in heard if each.text is not None}
     texts = read_texts(request.transcripts, heard) if request.transcripts else own_texts
@@ -99,6 +104,7 @@ def adapt_model(
 
     with open_output(out, OUTPUTS) as stages:
         speech, moments = SpeechReader(system), dict[str, Moments]()
+        speech.skipped |= unheard
         source = (
             speech.from_tables(request.features) if request.features else speech.from_audio(heard, moments)
         )

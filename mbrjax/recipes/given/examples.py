@@ -10,6 +10,7 @@ import numpy as np
 
 from mbrjax.errors import InputError
 from mbrjax.formats.system import System, UnusableUtterance, check_frames
+from mbrjax.language.spelling import listing
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.oracle import oracle_path
 from mbrjax.recipes.work.hosts import ALONE, Hosts
@@ -83,9 +84,10 @@ class ExampleReader:
                 "%d utterances skipped: %s (%s)", len(names), reason, self.first_fault.get(reason, names[0])
             )
         if self._lacking_reference:
-            logger.info(
-                "%d lattices lack their reference's words, and are trained on as they are",
+            logger.warning(
+                "%d lattices lack their reference's words, and are trained on as they are: %s",
                 len(self._lacking_reference),
+                listing(sorted(self._lacking_reference), 3),
             )
 
     def _example(self, name: str, stored_lattice: Any) -> Example:

@@ -12,7 +12,7 @@ import numpy as np
 from mbrjax.errors import InputError
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import Moments
-from mbrjax.formats.audio import audio_info, check_length
+from mbrjax.formats.audio import audio_info, check_length, read_audio
 from mbrjax.formats.corpora.audio_folder import find_recordings
 from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.detect import detect
@@ -21,6 +21,7 @@ from mbrjax.formats.lexicon import read_lexicon
 from mbrjax.formats.system import System, SystemFiles, UnusableUtterance, check_frames
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.vocabulary import complete_lexicon
+from mbrjax.recipes.corpus.check import TOO_LONG, UNREADABLE
 from mbrjax.recipes.corpus.features import extract_features
 from mbrjax.recipes.models.systems import OwnSystem
 
@@ -65,25 +66,38 @@ class SpeechReader:
         self, utterances: Sequence[Utterance], moments: dict[str, Moments] | None = None
     ) -> Iterator[tuple[str, np.ndarray]]:
         """`moments` keeps each speaker's normalisation, as in `extract_features`."""
-        rates = {}
-        for utterance in utterances:
-            try:
-                rate, seconds = audio_info(utterance.audio)
-                check_length(utterance.audio, rate, seconds)
-                rates[utterance.id] = rate
-            except InputError as error:
-                self.skip(utterance.id, "unreadable audio", error)
-        if rates:
-            front_end = self._front_end(min(rates.values()))
-            self.period = front_end.frame_seconds
-            readable = [each for each in utterances if each.id in rates]
-            if isinstance(own := self.system, OwnSystem) and own.recogniser and own.recogniser.first_pass:
-                from mbrjax.recipes.run.normalise import normalised_features  # other models need none of it
+        own = self.system if isinstance(self.system, OwnSystem) else None
+        recogniser = own.recogniser if own and own.recogniser and own.recogniser.first_pass else None
+        rates = {each.id: rate for each in utterances if (rate := self._rate(each, bool(recogniser)))}
+        if not rates:
+            return
+        front_end = self._front_end(min(rates.values()))
+        self.period = front_end.frame_seconds
+        readable = [each for each in utterances if each.id in rates]
+        if own and recogniser:
+            from mbrjax.recipes.run.normalise import normalised_features  # other models need none of it
 
-                known = {} if moments is None else moments
-                own.recogniser = yield from normalised_features(own.recogniser, readable, known)
-            else:
-                yield from extract_features(front_end, readable, moments=moments)
+            known = {} if moments is None else moments
+            own.recogniser = yield from normalised_features(recogniser, readable, known)
+        else:
+            yield from extract_features(
+                front_end, readable, moments=moments, skip=lambda name, why: self.skip(name, UNREADABLE, why)
+            )
+
+    def _rate(self, utterance: Utterance, read_through: bool) -> int | None:
+        """Return the sample rate, or skip the utterance. Passes over all the speech cannot skip any later."""
+        reason = UNREADABLE
+        try:
+            rate, seconds = audio_info(utterance.audio)
+            reason = TOO_LONG
+            check_length(utterance.audio, rate, seconds)
+            reason = UNREADABLE
+            if read_through:
+                read_audio(utterance.audio, rate)
+        except InputError as error:
+            self.skip(utterance.id, reason, error)
+            return None
+        return rate
 
     def _front_end(self, rate: int) -> FrontEnd:
         front_end, dim = self.system.front_end, self.system.model.gmm.dim
@@ -109,14 +123,14 @@ class SpeechReader:
             except UnusableUtterance as fault:
                 self.skip(name, fault.reason, fault)
                 continue
-            if features.shape[1] != dim:
+            if len(features) and features.shape[1] != dim:
                 raise InputError(
                     f"{name}: its features have dimension {features.shape[1]}, and the model {dim}"
                 )
             if np.isfinite(features).all():
-                yield name, features
+                yield name, features.reshape(-1, dim)
             else:
-                self.skip(name, "features that are not finite")
+                self.skip(name, "NaN or infinite features")
 
 
 def expand_folder(name: str) -> list[str]:
