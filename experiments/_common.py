@@ -12,7 +12,8 @@ from mbrjax.cli.options import add_settings, read_settings
 from mbrjax.cli.process import logging_to_stderr
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.recipes.corpus.corpus import Corpus, load_corpus, reference_words
+from mbrjax.recipes.corpus.corpus import Corpus, load_corpus
+from mbrjax.recipes.corpus.words import reference_words
 from mbrjax.recipes.models.decoding import best_words
 from mbrjax.recipes.models.recogniser import Recogniser
 from mbrjax.recipes.run.pipeline import Pipeline, Speech

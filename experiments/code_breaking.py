@@ -13,7 +13,7 @@ from _common import Experiment, compare, make_parser, open_experiment
 
 from mbrjax.cli.options import add_settings
 from mbrjax.features.front_end import FrontEnd
-from mbrjax.recipes.corpus.corpus import printed_words, reference_words
+from mbrjax.recipes.corpus.words import printed_words, reference_words
 from mbrjax.recipes.models.recogniser import Recogniser
 from mbrjax.recipes.run.code_breaking import pinch_transcripts, revise, train_second_pass
 from mbrjax.recipes.run.pipeline import Speech

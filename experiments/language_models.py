@@ -12,6 +12,7 @@ from typing import Any, get_args
 import numpy as np
 from _common import Experiment, compare, make_parser, open_experiment
 
+from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.language.counts import Counts
 from mbrjax.language.kneser_ney import count_ngrams, kneser_ney
 from mbrjax.language.mixture import LanguageModel, Mixture
@@ -21,7 +22,6 @@ from mbrjax.lattice.histories import expand_histories
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.lattice.paths import arc_scores
 from mbrjax.lattice.rescore import rescore
-from mbrjax.recipes.corpus.corpus import Utterance
 from mbrjax.recipes.models.recogniser import Recogniser
 from mbrjax.recipes.run.pipeline import Speech
 from mbrjax.recipes.tools.language_models import best_pass, count_lattices

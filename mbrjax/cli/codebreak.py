@@ -102,7 +102,7 @@ def _train(
 def _apply(
     args: argparse.Namespace, config: "Config", pipeline: "Pipeline", recogniser: "Recogniser", read: Read
 ) -> None:
-    from mbrjax.recipes.corpus.corpus import printed_words
+    from mbrjax.recipes.corpus.words import printed_words
     from mbrjax.recipes.run.code_breaking import revise
     from mbrjax.recipes.training.code_breaker import load_code_breaker, voted_words
     from mbrjax.recipes.training.code_diagnostics import Diagnostics

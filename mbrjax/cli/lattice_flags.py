@@ -51,7 +51,7 @@ def read_given_lattices(args: argparse.Namespace) -> tuple[Iterable["SpeltLattic
             system.mark_lattice,
         )
     elif args.model:
-        from mbrjax.recipes.corpus.corpus import printed_words
+        from mbrjax.recipes.corpus.words import printed_words
         from mbrjax.recipes.models.recogniser import load_recogniser
 
         recogniser = load_recogniser(args.model)

@@ -11,14 +11,8 @@ import soundfile
 from mbrjax.cli.main import main
 from mbrjax.errors import InputError
 from mbrjax.formats.audio import read_audio
-from mbrjax.recipes.corpus.corpus import (
-    inspect_corpus,
-    load_corpus,
-    load_utterances,
-    printed_words,
-    reference_words,
-    word_ids,
-)
+from mbrjax.recipes.corpus.corpus import inspect_corpus, load_corpus, load_utterances
+from mbrjax.recipes.corpus.words import printed_words, reference_words, word_ids
 
 LEXICON = "YES Y EH1 S\nNO N OW1\nCAFÉ K AE0 F EY1\n"
 ARPA = "\\data\\\nngram 1=4\n\\1-grams:\n-1 </s>\n-1 yes\n-1 no\n-1 maybe\n\\end\\\n"

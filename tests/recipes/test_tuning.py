@@ -6,10 +6,10 @@ import pytest
 
 from mbrjax.acoustic.gmm import Gmm
 from mbrjax.formats.audio import AudioSource
+from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.language.kneser_ney import estimate_ngrams
 from mbrjax.language.lexicon import Lexicon, Pronunciation
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.recipes.corpus.corpus import Utterance
 from mbrjax.recipes.corpus.held_out import has_seen, split_speakers
 from mbrjax.recipes.models import tuning
 from mbrjax.recipes.models.rescoring import Rescorer

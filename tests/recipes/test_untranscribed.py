@@ -7,7 +7,8 @@ import soundfile
 
 from mbrjax.errors import InputError
 from mbrjax.formats.audio import AudioSource
-from mbrjax.recipes.corpus.corpus import Corpus, Utterance
+from mbrjax.formats.corpora.utterance import Utterance
+from mbrjax.recipes.corpus.corpus import Corpus
 from mbrjax.recipes.corpus.untranscribed import add_untranscribed, cut_at_pauses
 from mbrjax.recipes.run.pipeline import Speech
 from mbrjax.recipes.run.unsupervised import split_pool

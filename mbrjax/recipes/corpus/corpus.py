@@ -1,11 +1,10 @@
 """A corpus, ready to train on: found from its folder, matched to its lexicon, and checked."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from mbrjax.errors import InputError
 from mbrjax.formats.arpa import read_arpa
 from mbrjax.formats.corpora import layout
 from mbrjax.formats.corpora.utterance import Findings, Utterance, lack_speakers
@@ -13,7 +12,6 @@ from mbrjax.formats.files import PathLike
 from mbrjax.formats.text import fallback_encoding
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
-from mbrjax.language.spelling import SILENCE_NAMES
 from mbrjax.language.vocabulary import complete_lexicon, fit_to_lexicon
 from mbrjax.recipes.corpus import check
 from mbrjax.recipes.corpus.sets import read_sets, split_off_test
@@ -151,25 +149,3 @@ def load_utterances(
     if skipped is not None:
         skipped |= {reason: list(ids) for reason, ids in findings.skipped.items()}
     return tuple(utterances)
-
-
-def word_ids(lexicon: Lexicon, words: Iterable[str]) -> list[int]:
-    """Return the words' ids, with the unknown word's for those that the lexicon lacks."""
-    ids = []
-    for word in words:
-        listed = word if word in lexicon.word_ids else lexicon.unknown
-        if listed is None:
-            raise InputError(f"the lexicon has neither {word!r} nor an unknown word to stand for it")
-        ids.append(lexicon.word_ids[listed])
-    return ids
-
-
-def printed_words(lexicon: Lexicon, ids: Iterable[int]) -> list[str]:
-    """Return a hypothesis as it is shown and scored: with no silences, fillers or unknown words."""
-    return reference_words(lexicon, (lexicon.words[index] for index in ids if index >= 0))
-
-
-def reference_words(lexicon: Lexicon, words: Iterable[str]) -> list[str]:
-    """Return an utterance's `words` as hypotheses are scored against them. Those the lexicon lacks stay."""
-    shown = (lexicon.outputs.get(word, word) for word in words if word != lexicon.unknown)
-    return [word for word in shown if word and word.lower() not in SILENCE_NAMES]

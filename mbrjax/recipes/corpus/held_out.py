@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.language.ngram import NgramModel
-from mbrjax.recipes.corpus.corpus import Utterance
 from mbrjax.settings.recipe import TuningSettings
 
 MIN_UTTERANCES = 10

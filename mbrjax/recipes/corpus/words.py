@@ -1,9 +1,10 @@
-"""A corpus's lexicon and transcripts, made to agree."""
+"""A corpus's lexicon, and its words as they are written, trained on and printed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from mbrjax.errors import InputError
 from mbrjax.formats.corpora import layout
 from mbrjax.formats.corpora.utterance import Findings, Utterance
 from mbrjax.formats.files import PathLike
@@ -62,3 +63,25 @@ def spell(
     if lexicon and warn_unknown:
         findings.warn_of("words that are not in the lexicon", check.count_unknown(matched, lexicon))
     return matched
+
+
+def word_ids(lexicon: Lexicon, words: Iterable[str]) -> list[int]:
+    """Return the words' ids, with the unknown word's for those that the lexicon lacks."""
+    ids = []
+    for word in words:
+        listed = word if word in lexicon.word_ids else lexicon.unknown
+        if listed is None:
+            raise InputError(f"the lexicon has neither {word!r} nor an unknown word to stand for it")
+        ids.append(lexicon.word_ids[listed])
+    return ids
+
+
+def printed_words(lexicon: Lexicon, ids: Iterable[int]) -> list[str]:
+    """Return a hypothesis as it is shown and scored: with no silences, fillers or unknown words."""
+    return reference_words(lexicon, (lexicon.words[index] for index in ids if index >= 0))
+
+
+def reference_words(lexicon: Lexicon, words: Iterable[str]) -> list[str]:
+    """Return an utterance's `words` as hypotheses are scored against them. Those the lexicon lacks stay."""
+    shown = (lexicon.outputs.get(word, word) for word in words if word != lexicon.unknown)
+    return [word for word in shown if word and word.lower() not in SILENCE_NAMES]

@@ -24,8 +24,8 @@ from mbrjax.formats.system import System, SystemFiles
 from mbrjax.formats.text import write_table
 from mbrjax.formats.transforms import write_fmllr
 from mbrjax.language.lexicon import Lexicon
-from mbrjax.recipes.corpus.corpus import load_utterances, reference_words, word_ids
-from mbrjax.recipes.corpus.words import spell
+from mbrjax.recipes.corpus.corpus import load_utterances
+from mbrjax.recipes.corpus.words import reference_words, spell, word_ids
 from mbrjax.recipes.given.align import read_texts
 from mbrjax.recipes.given.recognition import Recognition
 from mbrjax.recipes.given.speech import SpeechReader, lexicon_of

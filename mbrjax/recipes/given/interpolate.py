@@ -24,7 +24,7 @@ from mbrjax.formats.native import Archive, archive_writer
 from mbrjax.language.spelling import listing
 from mbrjax.mixture_weights import check_weights
 from mbrjax.parallel import thread_map
-from mbrjax.recipes.corpus.corpus import word_ids
+from mbrjax.recipes.corpus.words import word_ids
 from mbrjax.recipes.given.components import Components
 from mbrjax.recipes.models.decoding import decode_frames, decoded_path, make_decoder
 from mbrjax.recipes.models.lattices import UNALIGNED, UNDECODED

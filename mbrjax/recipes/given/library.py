@@ -23,7 +23,7 @@ from mbrjax.formats.native import Archive, check_version, damage_errors
 from mbrjax.formats.system import SystemFiles
 from mbrjax.formats.text import read_text
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.recipes.corpus.corpus import word_ids
+from mbrjax.recipes.corpus.words import word_ids
 from mbrjax.recipes.given.examples import ExampleReader, Sources
 from mbrjax.recipes.given.recognition import Recognition
 from mbrjax.recipes.given.speech import SpeechReader, lexicon_of

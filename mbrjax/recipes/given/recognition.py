@@ -17,7 +17,7 @@ from mbrjax.language.spelling import SILENCE_NAMES
 from mbrjax.language.vocabulary import fit_to_lexicon
 from mbrjax.lattice.lattice import Lattice, Marks
 from mbrjax.lattice.paths import best_path
-from mbrjax.recipes.corpus.corpus import printed_words
+from mbrjax.recipes.corpus.words import printed_words
 from mbrjax.recipes.given.speech import lexicon_of
 from mbrjax.recipes.models.decoding import ngram_decoder
 from mbrjax.recipes.models.systems import OwnSystem, load_system

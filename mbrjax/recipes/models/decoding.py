@@ -13,7 +13,7 @@ from mbrjax.language.ngram import NgramModel, prune, to_grammar
 from mbrjax.language.spelling import listing
 from mbrjax.lattice.lattice import NO_WORD, Lattice
 from mbrjax.lattice.paths import best_path
-from mbrjax.recipes.corpus.corpus import printed_words
+from mbrjax.recipes.corpus.words import printed_words
 from mbrjax.recipes.models.graph_cache import Compiled, cached_graph
 from mbrjax.recipes.models.recogniser import Recogniser
 from mbrjax.recipes.work.stages import fingerprint

@@ -6,10 +6,11 @@ from functools import cache
 
 import numpy as np
 
+from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.lattice.lattice import NO_WORD, Lattice
 from mbrjax.lattice.paths import arc_scores, best_arcs
-from mbrjax.recipes.corpus.corpus import Utterance, printed_words, reference_words
+from mbrjax.recipes.corpus.words import printed_words, reference_words
 from mbrjax.scoring.significance import paired_interval
 from mbrjax.scoring.wer import ErrorCounts, count_errors, trades_for_deletions
 from mbrjax.settings.recipe import TuningSettings

@@ -10,8 +10,8 @@ import numpy as np
 from mbrjax.features.bottleneck import BottleneckFrontEnd
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import Moments, apply_transform
+from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.system import ViewedMapping
-from mbrjax.recipes.corpus.corpus import Utterance
 from mbrjax.recipes.corpus.features import extract_features
 from mbrjax.recipes.models.decoding import decoded_path
 from mbrjax.recipes.models.recogniser import FirstPass, Recogniser

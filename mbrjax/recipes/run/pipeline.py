@@ -11,14 +11,15 @@ from mbrjax.acoustic.model import AcousticModel
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import Moments
 from mbrjax.formats.audio import AudioSource
+from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.native import Archive, read_value, write_value
 from mbrjax.language.kneser_ney import estimate_ngrams
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
 from mbrjax.language.spelling import listing
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.recipes.corpus.corpus import Utterance, word_ids
 from mbrjax.recipes.corpus.features import extract_features
+from mbrjax.recipes.corpus.words import word_ids
 from mbrjax.recipes.models.decoding import decode_frames, make_decoder
 from mbrjax.recipes.models.lattices import UNALIGNED, UNDECODED, LatticeMaker, TrainingLattices
 from mbrjax.recipes.models.recogniser import Recogniser

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
+from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.native import FORMAT_VERSION
-from mbrjax.recipes.corpus.corpus import Utterance
 from mbrjax.recipes.work.stages import Stages
 from mbrjax.scoring.significance import paired_interval
 from mbrjax.scoring.wer import ErrorCounts, aligned_words, count_errors, trades_for_deletions

@@ -11,7 +11,8 @@ from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import typical_speaker
 from mbrjax.formats.files import atomic_write
 from mbrjax.formats.text import write_table
-from mbrjax.recipes.corpus.corpus import Corpus, reference_words
+from mbrjax.recipes.corpus.corpus import Corpus
+from mbrjax.recipes.corpus.words import reference_words
 from mbrjax.recipes.models.decoding import UnknownShare, best_words, decoded_path
 from mbrjax.recipes.models.recogniser import Recogniser, save_recogniser
 from mbrjax.recipes.run.bottleneck import foreign_bottleneck

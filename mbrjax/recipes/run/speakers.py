@@ -21,7 +21,7 @@ from mbrjax.formats.native_claims import have_same_states
 from mbrjax.formats.text import read_table
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.lattice.lattice import Lattice
-from mbrjax.recipes.corpus.corpus import word_ids
+from mbrjax.recipes.corpus.words import word_ids
 from mbrjax.recipes.models.decoding import make_decoder
 from mbrjax.recipes.models.recogniser import Recogniser
 from mbrjax.recipes.run.pipeline import Speech

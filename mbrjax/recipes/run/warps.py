@@ -21,12 +21,12 @@ from mbrjax.estimate.warping import (
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import Moments
 from mbrjax.formats.audio import read_audio
+from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.native import read_value, write_value
 from mbrjax.language.spelling import listing
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.padding import stack
 from mbrjax.parallel import thread_map
-from mbrjax.recipes.corpus.corpus import Utterance
 from mbrjax.recipes.run.pipeline import Speech
 from mbrjax.recipes.work.progress import track
 from mbrjax.recipes.work.stages import Skipped, Stages

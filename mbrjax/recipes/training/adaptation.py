@@ -18,7 +18,7 @@ from mbrjax.formats.native import Archive, archive_writer, write_archive
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.parallel import thread_map
-from mbrjax.recipes.corpus.corpus import printed_words
+from mbrjax.recipes.corpus.words import printed_words
 from mbrjax.recipes.models.decoding import decode_frames, decoded_path
 from mbrjax.recipes.models.lattices import UNALIGNED, UNDECODED
 from mbrjax.recipes.training.mean_adaptation import MeanAdapter, MeansState

@@ -20,7 +20,7 @@ from mbrjax.lattice.confusions import Confusion, Pair, find_confusions
 from mbrjax.lattice.lattice import NO_WORD, Lattice
 from mbrjax.lattice.paths import arc_scores, best_path
 from mbrjax.lattice.pinch import Slot, pinch
-from mbrjax.recipes.corpus.corpus import printed_words
+from mbrjax.recipes.corpus.words import printed_words
 from mbrjax.recipes.models.recogniser import Recogniser
 from mbrjax.recipes.work.stages import fingerprint
 from mbrjax.scoring.voting import vote

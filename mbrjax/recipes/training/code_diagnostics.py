@@ -10,7 +10,7 @@ from mbrjax.language.lexicon import Lexicon
 from mbrjax.lattice.confusions import slot_oracle_errors, with_rivals
 from mbrjax.lattice.lattice import NO_WORD, Lattice
 from mbrjax.lattice.oracle import oracle_path
-from mbrjax.recipes.corpus.corpus import printed_words
+from mbrjax.recipes.corpus.words import printed_words
 from mbrjax.recipes.training.code_breaker import Opinions, Pinched
 from mbrjax.scoring.voting import normalised_cross_entropy, vote
 from mbrjax.scoring.wer import aligned_words, count_errors
