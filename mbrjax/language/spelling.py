@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import cached_property
 from itertools import islice
 
@@ -19,7 +19,9 @@ SILENCE_NAMES = frozenset(
 UNKNOWN_NAMES = (UNKNOWN_WORD, "[unk]", "!!unk", "<oov>", "[oov]", "<spoken_noise>")
 
 _TAG = re.compile(r"<[^<>]+>|\[[^][]+]|\{[^{}]+}|\+\+.+\+\+")
-_APOSTROPHES = str.maketrans("’‘ʼ`´", "'''''")
+_INVISIBLE = "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060"  # soft hyphens, joiners and marks of direction
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_PLAIN = str.maketrans("’‘ʼ`´ς", "'''''σ", _INVISIBLE) | _FULL_WIDTH
 _SPOKEN_SIGNS = "&%#@§"  # Unicode calls these punctuation, but they are read aloud
 
 
@@ -48,13 +50,28 @@ def listing(items: Collection[str], limit: int = 10) -> str:
     return ", ".join(shown) + (f" and {len(items) - limit} more" if len(items) > limit else "")
 
 
-def fold(word: str) -> str:
-    """Return a word without its letter case, and with plain apostrophes."""
-    return unicodedata.normalize("NFC", word.casefold().translate(_APOSTROPHES))
+def _lower(word: str) -> str:
+    return unicodedata.normalize("NFC", word.lower().translate(_PLAIN))
+
+
+def _lower_turkic(word: str) -> str:
+    return _lower(word.replace("İ", "i").replace("I", "ı"))
+
+
+def _fold(word: str) -> str:
+    """Go further than `_lower`, so that `STRASSE` is `Straße`, though `Masse` is then `Maße` too."""
+    return _lower(word.replace("İ", "i").casefold())
+
+
+def lower_case_of(words: Iterable[str]) -> Callable[[str], str]:
+    """Return what takes these words to plain lower case: by Turkish rules, if its letters are common."""
+    count = "".join(words).count
+    return _lower_turkic if 10 * (count("ı") + count("İ")) > count("i") + count("I") else _lower
 
 
 def _is_punctuation(letter: str) -> bool:
-    return unicodedata.category(letter).startswith("P") and letter not in _SPOKEN_SIGNS
+    is_mark = unicodedata.category(letter).startswith("P") and letter not in _SPOKEN_SIGNS
+    return is_mark or letter in _INVISIBLE
 
 
 def trim(word: str, keep: str = "") -> str:
@@ -72,27 +89,34 @@ class Speller:
         self.respelt: Counter[str] = Counter()
         self.ambiguous: Counter[str] = Counter()
 
-    @cached_property
-    def _indexes(self) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
-        by_fold, by_trimmed = defaultdict(list), defaultdict(list)
+    def _index(self, key: Callable[[str], str]) -> dict[str, list[str]]:
+        index = defaultdict(list)
         for word in self._words:
-            by_fold[fold(word)].append(word)
-            by_trimmed[fold(trim(word, "'"))].append(word)
-        return by_fold, by_trimmed
+            index[key(word)].append(word)
+        return index
+
+    @cached_property
+    def _by_case(self) -> dict[Callable[[str], str], dict[str, list[str]]]:
+        """The strictest way to ignore case comes first."""
+        return {key: self._index(key) for key in (lower_case_of(self._words), _fold)}
+
+    @cached_property
+    def _by_trimmed(self) -> dict[str, list[str]]:
+        return self._index(lambda word: _fold(trim(word, "'")))
 
     def candidates(self, written: str) -> list[str]:
         """Return the listed words that differ least from this one, in case and outer punctuation alone."""
         if written in self._words:
             return [written]
-        by_fold, by_trimmed = self._indexes
         # A lone last apostrophe is a possessive. With other punctuation it closes a quotation.
         forms = [written, trim(written, "'’")]
         if trim(written) != written.rstrip("'’"):
             forms.append(trim(written))
         for form in filter(None, forms):
-            if found := [form] if form in self._words else by_fold.get(fold(form)):
-                return found
-        return by_trimmed.get(fold(forms[1]), []) if forms[1] else []
+            for key, index in self._by_case.items():
+                if found := [form] if form in self._words else index.get(key(form)):
+                    return found
+        return self._by_trimmed.get(_fold(forms[1]), []) if forms[1] else []
 
     def match(self, text: str) -> tuple[str, ...]:
         """Split a transcript into listed words. Others stay, trimmed; silences and bare punctuation go."""

@@ -4,7 +4,7 @@ import logging
 import math
 import re
 import unicodedata
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -21,9 +21,9 @@ from mbrjax.language.spelling import (
     Speller,
     find_name,
     find_unknown,
-    fold,
     is_tag,
     listing,
+    lower_case_of,
     trim,
 )
 
@@ -99,7 +99,8 @@ def _without_stress(entries: list[Pronunciation]) -> list[Pronunciation]:
 def letter_lexicon(written_words: Iterable[str]) -> Lexicon:
     """Return a lexicon whose phones are letters. Of a word's spellings that differ in case, one is kept."""
     uses = Counter(trim(word) for word in written_words if word.lower() not in SILENCE_NAMES)
-    commonest = {fold(word): word for word in sorted(uses, key=lambda word: (uses[word], word))}
+    lower = lower_case_of(uses)
+    commonest = {lower(word): word for word in sorted(uses, key=lambda word: (uses[word], word))}
     entries = []
     for folded, word in sorted(commonest.items()):
         # A Hangul syllable is two or three letters written as one character.
@@ -114,20 +115,17 @@ def fit_to_lexicon(
     model: NgramModel, lexicon: Lexicon, *, source: str = "the language model"
 ) -> tuple[NgramModel, list[str]]:
     """Return the model in the lexicon's spelling, with its fillers, and notes on where the two disagreed."""
-    spelling = {word: word for word in model.words if word in lexicon.word_ids}
-    if lexicon.unknown and lexicon.unknown not in spelling and (theirs := find_unknown(model.words)):
-        spelling.setdefault(theirs, lexicon.unknown)
-    taken, speller, respelt, lost = set(spelling.values()), Speller(lexicon.words), [], []
-    for word in model.words:
-        if word in spelling or word.lower() in SILENCE_NAMES:
-            continue
-        found = speller.candidates(word)
-        if len(found) == 1 and found[0] not in taken:
-            spelling[word] = found[0]
-            taken.add(found[0])
-            respelt.append(word)
-        else:
-            lost.append(word)
+    speller, unigrams, their_unknown = Speller(lexicon.words), model.ngrams[0], find_unknown(model.words)
+    claims: dict[str, list[str]] = defaultdict(list)
+    lost: list[str] = []
+    for index in unigrams.words[np.argsort(-unigrams.log_prob, kind="stable"), 0].tolist():
+        word = model.words[index]
+        if word in lexicon.word_ids or word.lower() not in SILENCE_NAMES:
+            is_unknown = word == their_unknown and word not in lexicon.word_ids
+            found = [lexicon.unknown] if is_unknown and lexicon.unknown else speller.candidates(word)
+            (claims[found[0]] if len(found) == 1 else lost).append(word)
+    spelling, taken = {words[0]: listed for listed, words in claims.items()}, set(claims)
+    respelt = [old for old, new in spelling.items() if new not in (old, lexicon.unknown)]
     if not taken - {lexicon.unknown}:
         raise InputError(f"{source}: has none of the lexicon's words, but {listing(model.words)}")
     if Pronunciation(lexicon.unknown or "", (lexicon.silence or "",)) in lexicon.pronunciations:
@@ -141,6 +139,9 @@ def fit_to_lexicon(
     model = renumber(model, words, [ids[spelling[word]] if word in spelling else -1 for word in model.words])
     findings = {
         "language model words matched to the lexicon's spelling": respelt,
+        "language model words left out for a likelier spelling of the same word": [
+            word for words in claims.values() for word in words[1:]
+        ],
         "language model words with no pronunciation, left out": lost,
         "lexicon words that the language model lacks, so never recognised": sorted({*absent} - {*fillers}),
     }

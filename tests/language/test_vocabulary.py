@@ -69,3 +69,29 @@ def test_a_language_model_is_fitted_to_the_lexicon(has_unknown_speech):
     assert [note.rpartition(": ")[2] for note in notes] == ["'a'", "'z'", "'C'"]
     with pytest.raises(InputError, match="none of the lexicon's words"):
         fit_to_lexicon(model, lexicon_of("x x"))
+
+
+@pytest.mark.parametrize(
+    ("listed", "written", "matched"),
+    [
+        ("istanbul ışık sıra sira", "İstanbul, Işık SIRA SİRA ISTANBUL", "istanbul ışık sıra sira istanbul"),
+        ("İYİ ILIK SIRA SİRA", "iyi ılık sıra sira", "İYİ ILIK SIRA SİRA"),
+        ("maße masse straße", "Maße Masse STRASSE", "maße masse straße"),
+        ("straße ja क्ष", "Stra\u00adße ja\u200bja \u200f क्\u200dष", "straße ja ja क्ष"),
+        ("OK οδός", "ＯＫ ΟΔΌΣ", "OK οδός"),
+    ],
+)
+def test_case_is_ignored_as_each_script_has_it(listed, written, matched):
+    assert " ".join(Speller(listed.split()).match(written)) == matched
+
+
+def test_letters_keep_apart_what_the_language_does():
+    assert lines_of(letter_lexicon(["İş", "iş", "iş", "Işı", "ışı"])) == ["iş i ş", "ışı ı ş ı"]
+    assert letter_lexicon(["Maße", "Masse"]).words == ("Masse", "Maße")
+
+
+def test_of_a_language_models_spellings_of_one_word_the_likeliest_is_kept():
+    model = estimate_ngrams([["The", "the", "the", "a", "the", "THE"]], 1, ["THE", "The", "a", "the"])
+    fitted, notes = fit_to_lexicon(model, lexicon_of("THE t", "a a"))
+    assert entries(fitted)["THE",] == entries(model)["the",]
+    assert "likelier spelling of the same word (2)" in notes[1] and "no pronunciation" not in str(notes)
