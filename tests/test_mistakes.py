@@ -61,6 +61,9 @@ MISTAKES = {
     "as prior, needs batches that were planned for it": lambda: stats(prior="mmi"),
     "planned for mbr.level": lambda: mbrjax.lattice_risk(np.ones((4, 4)), BATCH, MbrSettings(level="word")),
     r"but the batch needs \(4, 4\)": lambda: mbrjax.lattice_risk(np.ones((4, 2)), BATCH, SETTINGS),
+    "not 'mpe'": lambda: MbrSettings(criterion="mpe"),
+    "tau should be at least 0": lambda: mbrjax.ebw_update(GMM, stats(), tau=-1),
+    "beam should be above 0": lambda: mbrjax.SearchSettings(beam=0),
     "no examples": lambda: mbrjax.plan_batch(MODEL, [], SETTINGS),
     "devices must be": lambda: list(mbrjax.plan_batches(MODEL, [EXAMPLE], SETTINGS, devices=0)),
     "both 1 and 2 dimensions": lambda: mbrjax.plan_batch(
@@ -201,3 +204,8 @@ def test_identical_frames_leave_variances_positive_and_unseen_states_alone():
         gmm = mbrjax.ebw_update(gmm, mbrjax.accumulate(gmm, batch, SETTINGS), E=0.0, tau=0.0)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gmm)) and gmm.variance.min() > 0
     assert_allclose(gmm.mean[-1], MEAN[-1], rtol=0)
+
+
+def test_a_setting_may_be_traced():
+    means = jax.vmap(lambda tau: mbrjax.ebw_update(GMM, stats(), tau=tau).mean)(np.array([0.0, 50.0]))
+    np.testing.assert_allclose(means[1], mbrjax.ebw_update(GMM, stats(), tau=50.0).mean, rtol=1e-5)

@@ -45,7 +45,8 @@ def run(args: argparse.Namespace) -> int:
         print(json.dumps({**sets, **vars(findings), "unknown_words": dict(unknown)}, indent=2))
     else:
         lines = [
-            f"{name}: " + ", ".join(f"{n} {what}" for what, n in facts.items())
+            f"{name}: "
+            + ", ".join(f"{n} {what.removesuffix('s') if n == 1 else what}" for what, n in facts.items())
             for name, facts in sets.items()
         ]
         lines += [f"warning: {warning}" for warning in findings.warnings]

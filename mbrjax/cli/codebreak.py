@@ -102,6 +102,7 @@ def _train(
 def _apply(
     args: argparse.Namespace, config: "Config", pipeline: "Pipeline", recogniser: "Recogniser", read: Read
 ) -> None:
+    from mbrjax.formats.native import FORMAT_VERSION
     from mbrjax.recipes.corpus.words import printed_words
     from mbrjax.recipes.run.code_breaking import revise
     from mbrjax.recipes.training.code_breaker import load_code_breaker, voted_words
@@ -116,4 +117,4 @@ def _apply(
         words = voted_words(*revised[name], breaker.settings) if name in revised else []
         show_words(name, printed_words(recogniser.lexicon, words))
     if diagnostics:
-        write_json(args.report, diagnostics.as_dict())
+        write_json(args.report, {"version": FORMAT_VERSION} | diagnostics.as_dict())

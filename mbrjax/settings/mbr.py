@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from annotated_types import Ge, Gt, Lt
 
 from mbrjax.errors import InputError
+from mbrjax.settings.checks import check_fields
 
 Error = Literal["snfe", "bae", "fe", "rnfe", "hnfe", "amsnfe", "pinched", "levenshtein"]
 Level = Literal["phone", "word", "model", "state", "mixture", "phone-sensitive", "silence-sensitive"]
@@ -19,7 +20,7 @@ PLAN_SETTINGS = (
 )  # a planned batch serves any value of the others
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class MbrSettings:
     """The criterion, the lattices' scores, and the update. docs/criteria.md explains the choices."""
 
@@ -57,6 +58,7 @@ class MbrSettings:
     batch_cells: Annotated[int, Gt(0)] = 4_000_000  # frames summed over arcs; a larger lattice is pruned
 
     def __post_init__(self) -> None:
+        check_fields(self, "mbr")
         if self.split == "transition" and self.boundaries == "free":
             raise InputError("mbr.split = transition needs mbr.boundaries = held")
         if self.error == "levenshtein" and self.criterion == "bmmi":

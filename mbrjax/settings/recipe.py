@@ -16,10 +16,10 @@ class LatticeSettings:
     """The training lattices, whose weak language model keeps the acoustic model's confusions in."""
 
     lm_order: Annotated[int, Ge(1), Le(3)] = 1  # of the LM that they are decoded with; they keep a unigram's
-    lm_weight: Annotated[float, Gt(0)] = 18.0  # above the decoder's, for more acoustic rivals
-    word_penalty: float = 0.0  # in the search only
+    lm_weight: Annotated[float, Ge(1e-3), Le(1e6)] = 18.0  # above the decoder's, for more acoustic rivals
+    word_penalty: Annotated[float, Ge(-1e6), Le(1e6)] = 0.0  # in the search only
     beam: Annotated[float, Gt(0)] = 10.5
-    max_active: Annotated[int, Gt(0)] = 3000  # HMMs at one frame
+    max_active: Annotated[int, Gt(0), Le(2**31)] = 3000  # HMMs at one frame
     lattice_beam: Annotated[float, Gt(0)] = 9.0
     arcs_per_second: Annotated[float, Gt(0)] = 200.0  # denser lattices are pruned to this
 

@@ -72,7 +72,7 @@ def test_alignment_keeps_every_id_inside_its_folder_and_counts_what_it_skips(toy
     word = read_ctm(tmp_path / "out/words.ctm")[0]
     assert (word.recording, word.word, word.start, word.duration) == ("x/up", "BA", 0.04, 0.08)
     assert [each.word for each in read_ctm(tmp_path / "out/phones.ctm")[:4]] == ["sil", "b", "a", "sil"]
-    assert len(json.loads((tmp_path / "out/skipped.json").read_text())) == 3
+    assert len(json.loads((tmp_path / "out/skipped.json").read_text())["skipped"]) == 3
 
 
 def test_reestimation_raises_the_likelihood_and_leaves_rare_models_alone(tmp_path, capsys):
@@ -90,7 +90,7 @@ def test_reestimation_raises_the_likelihood_and_leaves_rare_models_alone(tmp_pat
     printed = capsys.readouterr().out
     before, after = map(float, re.findall(r"per frame: (\S+)", printed))
     assert after > before
-    assert "1 (features not finite)" in printed
+    assert "(features not finite): 1" in printed
     rare = read_mmf(tmp_path / "2/hmmdefs").macros["s", "a1"]
     np.testing.assert_allclose(
         [*rare.weights, rare.gaussians[0].mean.values[0]], [0.25, 0.75, 2.8], rtol=1e-6

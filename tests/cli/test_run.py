@@ -107,6 +107,23 @@ def test_a_changed_setting_redoes_only_what_depends_on_it(corpus, finished, out,
     assert (out / "mbr/notes.txt").read_text() == "mine"
 
 
+def test_a_system_that_an_earlier_run_left_is_kept_and_named(corpus, out):
+    assert main(command(corpus, out, *FIXED, "--mbr.iterations=0")) == 0
+    notes = json.loads((out / "results.json").read_text())["notes"]
+    assert (out / "mbr/acoustic.mbrjax").is_file() and any("mbr/ is an earlier" in note for note in notes)
+
+
+def test_align_refuses_transcripts_that_are_mostly_unknown_words(corpus, finished, tmp_path, capsys):
+    ids = [line.split()[0] for line in (corpus / "test/text").read_text().splitlines()]
+    (tmp_path / "text").write_text("".join(f"{name} zyzzyva quux\n" for name in ids))
+    (tmp_path / "lexicon").write_text((corpus / "lexicon.txt").read_text() + "<unk> SIL\n")
+    flags = {"model": finished / "ml", "corpus": corpus, "out": tmp_path / "out"}
+    flags |= {"text": tmp_path / "text", "lexicon": tmp_path / "lexicon"}
+    assert main(["align", *(f"--{name}={value}" for name, value in flags.items())]) == 1
+    assert "words are not in the model's lexicon" in capsys.readouterr().err
+    assert not (tmp_path / "out/words.ctm").exists()
+
+
 def test_interrupted_after_every_checkpoint_it_reaches_the_same_model(
     corpus, finished, tmp_path, monkeypatch
 ):

@@ -39,7 +39,7 @@ def test_each_shipped_config_changes_something(path):
         ("[mbr]\ntau = -1", "mbr.tau should be greater than or equal to 0, not -1"),
         ("[mbr]\niterations = 2.5", "mbr.iterations should be a valid integer"),
         ("[mbr]\nerror = 'wer'", "mbr.error should be 'snfe'"),
-        ("[search]\nword_penalty = nan", "should be a finite number"),
+        ("[features]\nhigh_hz = nan", "should be a finite number"),
         ("[mbr]\nsplit = 'transition'\nboundaries = 'free'", "needs mbr.boundaries = held"),
         ("[mbr\n", "not valid TOML.*line 1"),
     ],

@@ -72,7 +72,8 @@ def test_the_search_finds_the_weight_that_mends_an_error_and_leaves_given_ones()
     lattice = Lattice(*integers, *scores)
     utterances = [Utterance(str(index), "s", AudioSource(Path()), ("right",)) for index in range(9)]
     lattices = {each.id: lattice for each in utterances[1:]}
-    search = tuning.WeightSearch(utterances, lexicon, SearchSettings(12, 0.7), TuningSettings())
+    start = SearchSettings(lm_weight=12, word_penalty=0.7)
+    search = tuning.WeightSearch(utterances, lexicon, start, TuningSettings())
     trial = search.best(lattices)
     assert trial.search.lm_weight > 15
     assert (trial.search.word_penalty, trial.counts) == (0.7, ErrorCounts(9, deletions=1))

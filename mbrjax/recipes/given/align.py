@@ -13,6 +13,7 @@ from mbrjax.errors import InputError
 from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.ctm import write_ctm
 from mbrjax.formats.files import file_name_of
+from mbrjax.formats.native import FORMAT_VERSION
 from mbrjax.formats.textgrid import Interval, write_textgrid
 from mbrjax.formats.transcripts import read_transcripts
 from mbrjax.language.lexicon import Lexicon
@@ -80,7 +81,7 @@ def align_speech(
         return name, words, aligner.align(model.gmm, values, ids) if len(values) else None
 
     timed: dict[str, list[TimedWord]] = {"words": [], "phones": []}
-    count = 0
+    count = total_words = unknown_words = 0
     with open_output(out, OUTPUTS), atomic_entries(out) as new:
         (grids := new / "textgrids").mkdir()
         for name, words, path in track(thread_map(align, transcribed()), "aligning", len(texts)):
@@ -94,13 +95,21 @@ def align_speech(
                 timed[tier] += [
                     TimedWord(recording, "1", at, end - at, label) for at, end, label in intervals
                 ]
-            count += 1
+            count, total_words = count + 1, total_words + len(words)
+            unknown_words += sum(word not in lexicon.word_ids for word in words)
+        if unknown_words > total_words / 2:
+            raise InputError(
+                f"{unknown_words} of {total_words} words are not in the model's lexicon, such as "
+                f"{listing(unknown, 3)}. Give their pronunciations with --lexicon."
+            )
         check_skipped(speech.skipped, count + sum(map(len, speech.skipped.values())), max_skipped)
         for tier, items in timed.items():
             write_ctm(new / f"{tier}.ctm", sorted(items, key=lambda item: item.recording))
-        write_json(new / "skipped.json", speech.skipped)
+        write_json(new / "skipped.json", {"version": FORMAT_VERSION, "skipped": speech.skipped})
     if speller.respelt:
         logger.warning("matched to the lexicon's case or punctuation: %s", listing(speller.respelt))
+    if speller.ambiguous:
+        logger.warning("unknown, as they match several words of the lexicon: %s", listing(speller.ambiguous))
     if unknown and lexicon.unknown:
         logger.warning("aligned as %s, since the lexicon lacks them: %s", lexicon.unknown, listing(unknown))
     return count

@@ -53,10 +53,11 @@ def deletion_notes(systems: Mapping[str, Mapping[str, Any]]) -> list[str]:
 
 
 def stage_results(stages: Stages) -> dict[str, Any]:
-    """Return the keys `version`, `skipped`, `seconds` and `cpu_seconds`."""
+    """Return the keys `version`, `skipped`, `seconds` and `cpu_seconds`, and any `from_other_code`."""
     skipped = {reason: len(ids) for reason, ids in stages.skipped().items()} | stages.unnamed
     seconds = {clock: stages.seconds(clock) for clock in ("seconds", "cpu_seconds")}
-    return {"version": FORMAT_VERSION, "skipped": skipped} | seconds
+    reused = {"from_other_code": sorted(stages.from_other_code)} if stages.from_other_code else {}
+    return {"version": FORMAT_VERSION, "skipped": skipped} | seconds | reused
 
 
 def _by_speaker(utterances: Sequence[Utterance], errors: Mapping[str, list[ErrorCounts]]) -> dict[str, Any]:

@@ -27,6 +27,7 @@ from mbrjax.recipes.work.config import Config, format_config
 from mbrjax.recipes.work.ownership import atomic_entries
 from mbrjax.recipes.work.stages import Stages, write_json
 
+SYSTEMS = (SEED, "ml", "mbr", "adapted")
 SMALL_VOCABULARY = 1000  # with fewer words a wide beam costs little, and the usual one loses paths
 
 
@@ -71,6 +72,11 @@ def run_recipe(
     results = score_systems(corpus.test, references, hypotheses) | outcome.results | stage_results(stages)
     results["skipped"] |= {reason: len(ids) for reason, ids in corpus.skipped.items()}
     results["notes"] = [*notes, *results["notes"], *deletion_notes(results["systems"]), *unknown.notes()]
+    results["notes"] += [
+        f"The folder {system}/ is an earlier run's, and no part of these results."
+        for system in SYSTEMS
+        if system not in outcome.systems and (out / system).is_dir()
+    ]
     if adapted:
         results["adaptation"] = describe_speakers(adapted.transforms)
         results["systems"]["adapted"] |= {"of": name, "oracle": config.adapt.confidence == "ideal"}

@@ -149,6 +149,8 @@ class MbrTraining:
                     continue
             if report.floored:
                 logger.info("%s: %d variances were floored", name, report.floored)
+            if report.unchanged and not state.iteration:
+                logger.info("%s: %d Gaussians saw no data, and stay as they are", name, report.unchanged)
             return replace(state, gmm=gmm, risk=(*state.risk, risk)), new_stats
         logger.warning("%s leaves the model as it was: no D up to %g times the usual helped", name, damping)
         return replace(state, risk=(*state.risk, before)), stats
