@@ -1,4 +1,4 @@
-"""One bad recording costs a command that recording alone, and is counted under its own reason."""
+"""Speech and transcripts given to a finished model: each fault is named, and spoils nothing else."""
 
 import json
 from dataclasses import replace
@@ -11,10 +11,12 @@ import soundfile
 from mbrjax.cli.main import main
 from mbrjax.formats import audio
 from mbrjax.formats.corpora.utterance import Findings, Utterance
+from mbrjax.formats.system import SystemFiles
 from mbrjax.recipes.corpus.corpus import load_utterances
 from mbrjax.recipes.corpus.words import spell
 from mbrjax.recipes.given.speech import SpeechReader
 from mbrjax.recipes.models.systems import load_system
+from tests.support.kaldi import ToyKaldi
 
 MODEL = Path(__file__).parents[1] / "fixtures/v1/model"
 
@@ -67,3 +69,12 @@ def test_spelling_a_transcript_reports_the_words_that_stay_unknown():
     findings, said = Findings(), Utterance("u", "s", audio.AudioSource(Path()), text="Zyzzyva!")
     spell([said], load_system(MODEL).lexicon, findings)
     assert findings.warnings == ["words that are not in the lexicon (1): 'Zyzzyva' ×1"]
+
+
+def test_kaldis_transcripts_are_matched_to_its_word_list(tmp_path, caplog):
+    toy = ToyKaldi(tmp_path / "exp")
+    word, number = next((word, number) for word, number in toy.word_ids.items() if word.isalpha())
+    (tmp_path / "text").write_text(f"u {word.swapcase()}, Zyzzyva")
+    system = load_system(toy.folder / "final.mdl", SystemFiles(transcripts=tmp_path / "text"))
+    assert system._transcripts()["u"][0] == number
+    assert "case or punctuation" in caplog.text and "unknown word: 'Zyzzyva'" in caplog.text

@@ -1,6 +1,7 @@
 """A Kaldi model with the files that go with it, as a `System`."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -34,6 +35,7 @@ from mbrjax.formats.lexicon import read_lexicon
 from mbrjax.formats.system import SystemFiles, UnusableUtterance, ViewedMapping
 from mbrjax.formats.text import read_table, read_text
 from mbrjax.language.lexicon import Lexicon
+from mbrjax.language.spelling import Speller, listing
 from mbrjax.lattice.lattice import NO_WORD, Lattice
 
 logger = logging.getLogger(__name__)
@@ -194,7 +196,15 @@ class KaldiSystem:
             return {}
         names = (self.lexicon.unknown if self.lexicon else None, *_UNKNOWN_WORDS)
         unknown = next((self.word_ids[name] for name in names if name in self.word_ids), 0)
-        return {key: [self.word_ids.get(word, unknown) for word in line] for key, line in lines.items()}
+        speller = Speller(self.word_ids)
+        spelt = {key: speller.match(" ".join(line)) for key, line in lines.items()}
+        if speller.respelt:
+            logger.warning(
+                "%s: matched to words.txt's case or punctuation: %s", path, listing(speller.respelt)
+            )
+        if lacking := Counter(word for line in spelt.values() for word in line if word not in self.word_ids):
+            logger.warning("%s: not in words.txt, so taken as the unknown word: %s", path, listing(lacking))
+        return {key: [self.word_ids.get(word, unknown) for word in line] for key, line in spelt.items()}
 
     def features(self, sources: Sequence[str]) -> Mapping[str, np.ndarray]:
         return read_features(sources, self.path.parent, self.stored.precision.shape[1], self.files)
