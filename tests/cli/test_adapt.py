@@ -104,7 +104,7 @@ def test_one_speaker_s_folder_is_adapted_to_and_decoded(corpus, finished, tmp_pa
     capsys.readouterr()
     assert run("decode", folder, model=out, speaker="Kim Lee") == 0
     lines = capsys.readouterr().out.splitlines()
-    assert all(line.startswith(f"{path} ") for line, path in zip(lines, paths, strict=True))
+    assert all(line.startswith(f"{path}\t") for line, path in zip(lines, paths, strict=True))
 
 
 @pytest.mark.parametrize("command", ["align", "adapt"])

@@ -90,7 +90,7 @@ def test_reestimation_raises_the_likelihood_and_leaves_rare_models_alone(tmp_pat
     printed = capsys.readouterr().out
     before, after = map(float, re.findall(r"per frame: (\S+)", printed))
     assert after > before
-    assert "(features not finite): 1" in printed
+    assert "(NaN or infinite features): 1" in printed
     rare = read_mmf(tmp_path / "2/hmmdefs").macros["s", "a1"]
     np.testing.assert_allclose(
         [*rare.weights, rare.gaussians[0].mean.values[0]], [0.25, 0.75, 2.8], rtol=1e-6

@@ -359,3 +359,13 @@ def test_a_faulty_lexicon_hides_no_fault_of_the_audio(tmp_path):
 def test_missing_spaces_are_named_as_the_cause(tmp_path, caplog, text, lexicon, hint):
     load_corpus(build(tmp_path, add_plain, {".": [("a0", "a", text), ("b0", "b", text)]}, lexicon))
     assert hint in caplog.text if hint else "spaces" not in caplog.text.replace(str(tmp_path), "")
+
+
+def test_a_flac_file_that_was_cut_short_is_found_before_any_work(tmp_path):
+    for key, speaker, text in TRAIN:
+        add_plain(tmp_path, "train", key, speaker, text)
+    record(path := tmp_path / "train/a/cut.flac", seconds=5)
+    path.write_bytes(path.read_bytes()[:-9000])
+    put(path.with_suffix(".txt"), "YES")
+    _, findings = inspect_corpus(tmp_path)
+    assert {reason: len(ids) for reason, ids in findings.skipped.items()} == {"unreadable audio": 1}

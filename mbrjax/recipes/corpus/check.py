@@ -20,6 +20,7 @@ MAX_UNKNOWN_SHARE = 0.5  # of the training transcripts' words
 MIN_PHONE_SECONDS = 0.03  # three states of one frame each
 SILENT_RANGE = 2.0  # between the extreme samples, on the scale of 16-bit integers: dither and no more
 _FIRST_LOOK_SECONDS = 0.1
+_SILENTLY_TRUNCATED = (".flac", ".mp3")  # other formats show it as they are opened
 # Thai, Lao, Burmese, Khmer, kana and Chinese characters, in a longer run than most words are.
 _UNSPACED = re.compile("[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]{16}|[\u3040-\u30ff\u4e00-\u9fff]{5}")
 
@@ -35,11 +36,20 @@ def listen(source: AudioSource) -> Sound | InputError:
     """Read the header, and only as much audio as it takes to hear something."""
     try:
         rate, seconds = audio_info(source)
+        if source.path.suffix.lower() in _SILENTLY_TRUNCATED:
+            _read_end(source, rate, seconds)
         looks = dict.fromkeys(min(look, seconds) for look in (_FIRST_LOOK_SECONDS, 2, MAX_UTTERANCE_SECONDS))
         stretches = (read_audio(replace(source, end=source.start + look), rate) for look in looks)
         return Sound(rate, seconds, all(np.ptp(samples) <= SILENT_RANGE for samples in stretches))
     except InputError as error:
         return error
+
+
+def _read_end(source: AudioSource, rate: int, seconds: float) -> None:
+    try:
+        read_audio(replace(source, start=source.start + max(seconds - _FIRST_LOOK_SECONDS, 0)), rate)
+    except InputError:  # which may be only that a streamed file cannot seek
+        read_audio(source, rate)
 
 
 def check_audio(utterances: Sequence[Utterance], findings: Findings) -> dict[str, Sound]:

@@ -90,7 +90,7 @@ class Reestimation:
         if not labels:
             raise UnusableUtterance("no labels")
         if not np.isfinite(values).all():
-            raise UnusableUtterance("features not finite")
+            raise UnusableUtterance("NaN or infinite features")
         if len(values) * len(labels) * acoustic.hmms.log_transitions.shape[1] > MAX_TRELLIS_CELLS:
             raise UnusableUtterance("too long")
         chain = np.array([self.model.phone_and_hmm(label.name)[1] for label in labels])
