@@ -17,8 +17,8 @@ class AdaptSettings:
     method: Literal["none", "mllr", "mbrlr", "cmllr", "map"] = "none"  # `mbrjax adapt` defaults to mllr
     constrained: bool = False  # transform the features by constrained MLLR first, and adapt the means on top
     from_mllr: bool = True  # mbrlr and map start from MLLR's means, and only in the last pass
-    passes: Annotated[int, Ge(1)] = 2  # each decodes or aligns with the last one's transforms, and adapts
-    iterations: Annotated[int, Ge(1)] | None = None  # of the method, in a pass; auto: 20 for mbrlr, else 4
+    passes: Annotated[int, Ge(1), Le(100)] = 2  # each decodes or aligns by the last's transforms, and adapts
+    iterations: Annotated[int, Ge(1), Le(1000)] | None = None  # in a pass; auto: 20 for mbrlr, else 4
 
     form: Form = "full"  # of a transform's matrix
     blocks: Annotated[int, Ge(1)] = 3  # along the diagonal of the block form

@@ -23,7 +23,7 @@ class ReductionSettings:
 
     start: Literal["runnalls", "prune", "split"] = "runnalls"  # the first guess
     clustering: Literal["soft", "hard", "none"] = "soft"  # improves on it
-    iterations: Annotated[int, Gt(0)] = 20  # of clustering
+    iterations: Annotated[int, Gt(0), Le(1000)] = 20  # of clustering
     sharpness: Annotated[float, Gt(0), Le(1e6)] = 10.0  # N of soft clustering; 1 blurs Gaussians that overlap
 
     def __post_init__(self) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from annotated_types import Ge, Gt, Interval
+from annotated_types import Gt, Interval
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class TransformSettings:
     smoothing: Annotated[float, Interval(ge=0, le=1)] = 0.1  # the share of hlda's covariances that is pooled
 
     sat: bool = False  # speaker-adaptive training, with constrained MLLR
-    passes: Annotated[int, Ge(1)] = 2  # of decoding, that estimate a new speaker's constrained MLLR
+    passes: Annotated[int, Interval(ge=1, le=100)] = 2  # of decoding, for a new speaker's constrained MLLR
     beam: Annotated[float, Gt(0)] = 10.0  # of the passes before the last
 
     @property
