@@ -40,9 +40,10 @@ def check_stored(value: Any) -> None:
 
 def _check(value: Any) -> None:
     """Refuse a dataclass whose fields break their annotations or disagree."""
-    name, sizes = type(value).__name__, Sizes()
+    kind: type = type(value)
+    name, sizes = kind.__name__, Sizes()
     is_setting = name.endswith("Settings")  # whose annotations give their ranges
-    for field, fits in _field_tests(type(value)):
+    for field, fits in _field_tests(kind):
         if not fits(part := getattr(value, field), sizes):
             raise InputError(f"{name}.{field} has the wrong type or shape")
         if (
@@ -59,7 +60,6 @@ def _check(value: Any) -> None:
             raise InputError(fault)
 
 
-@cache
 def _is_whole(kind: type) -> bool:
     return kind.__name__ in CLAIMS_OF_WHOLES and kind.__module__.startswith("mbrjax.")
 
@@ -91,7 +91,7 @@ def _test(hint: Any) -> Test:
         return partial(_is_array, [axis.partition("+") for axis in hint.dim_str.split()], hint.dtypes)
     if has_fields(hint):
         return partial(_is_part, hint)
-    kinds = {Any: object, float: (int, float)}.get(hint, hint)
+    kinds: Any = {Any: object, float: (int, float)}.get(hint, hint)
     return lambda value, _: isinstance(value, kinds)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mbrjax.acoustic.phones import Position
 from mbrjax.arrays import LOG_ZERO
 from mbrjax.language.spelling import SENTENCE_END, SENTENCE_START, find_unknown
 from mbrjax.limits import MAX_LATTICE_ARCS, MAX_NGRAM_ORDER
@@ -39,13 +40,14 @@ def _are_parameters(owner: Any, inputs: np.ndarray) -> bool:
 def settings_claims(settings: Any) -> Claims:
     from pydantic import ValidationError
 
+    kind: type = type(settings)
     values = asdict(settings)
     yield (
         all(math.isfinite(one) for one in values.values() if isinstance(one, float)),
         "a setting is not finite",
     )
     try:
-        _validator(type(settings))(values)
+        _validator(kind)(values)
     except ValidationError as error:
         yield False, f"its setting {error.errors()[0]['loc'][0]} is out of range"
 
@@ -67,12 +69,9 @@ def _marks(marks: Any) -> Claims:
 
 def _lattice(lattice: Any) -> Claims:
     src, dst, nodes = lattice.src, lattice.dst, lattice.num_nodes
-    yield len(src), "the lattice is empty"
     yield len(src) <= MAX_LATTICE_ARCS, f"the lattice has over {MAX_LATTICE_ARCS:,} arcs"
     yield _within(src, 0, nodes) and _within(dst, 0, nodes), "an arc has a node that the lattice lacks"
-    yield (src < dst).all() and (src[1:] >= src[:-1]).all(), "the lattice is cyclic or unsorted"
-    is_left, is_entered = (np.bincount(ends, minlength=nodes) for ends in (src, dst))
-    yield is_left[:-1].all() and is_entered[1:].all(), "the lattice has a dead end"
+    lattice.check_graph("the lattice")
     frames = lattice.node_frame[dst].astype(np.int64) - lattice.node_frame[src]
     yield lattice.node_frame[0] >= 0 and frames.min() >= 0, "an arc ends before it starts"
     yield lattice.word.min() >= -1, "a word has a negative number"
@@ -91,6 +90,7 @@ def _gmm(gmm: Any) -> Claims:
 def _phones(phones: Any) -> Claims:
     yield len(phones.names) == len(phones.base), "the phones' names and numbers disagree"
     yield _within(phones.base, 0, len(phones.base_names)), "a phone has no base phone"
+    yield _within(phones.position, 0, len(Position)), "a phone has no position in a word"
 
 
 def _hmms(hmms: Any) -> Claims:
@@ -138,7 +138,7 @@ def _neural_model(model: Any) -> Claims:
 
 def _lexicon(lexicon: Any) -> Claims:
     entries = lexicon.pronunciations
-    yield entries, "it is empty"
+    yield entries and all(entry.phones for entry in entries), "it is empty, or a word has no phones"
     yield all(LOG_ZERO <= entry.log_prob <= 0 for entry in entries), "a pronunciation's score is out of range"
     yield lexicon.unknown is None or lexicon.unknown in lexicon.word_ids, "it lacks its unknown word"
 
@@ -185,6 +185,8 @@ def _recogniser(recogniser: Any) -> Claims:
     yield not lacking, f"its lexicon has the phone {min(lacking, default='')!r}, which its HMMs lack"
     yield from _hearing(front_end, gmm.dim)
     if first := recogniser.first_pass:
+        for warp in set(first.warps.values()):
+            front_end.statics(np.zeros(0, np.float32), warp)
         if first.warping:
             cepstral = getattr(front_end, "parts", [front_end])[0]
             plain = replace(cepstral, settings=first.warping.features, transform=None)

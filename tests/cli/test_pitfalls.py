@@ -105,8 +105,8 @@ def test_errors_traded_for_deletions_are_remarked_on():
     ("field", "change", "cause"),
     [
         ("dst", lambda dst: dst + 1000, "a node that the lattice lacks"),
-        ("dst", lambda dst: dst[::-1], "cyclic or unsorted"),
-        ("node_frame", lambda frames: np.append(frames, frames[-1]), "dead end"),
+        ("dst", lambda dst: dst[::-1], "out of order"),
+        ("node_frame", lambda frames: np.append(frames, frames[-1]), "on no path"),
         ("node_frame", lambda frames: 2 * frames, "do not fill its frames"),
         ("acoustic", lambda scores: scores * np.nan, "NaN"),
         ("word", lambda words: words[1:], "Lattice.word has the wrong type or shape"),
