@@ -11,6 +11,7 @@ from typing import Any
 from mbrjax.cli.options import add_settings, read_settings
 from mbrjax.cli.process import logging_to_stderr
 from mbrjax.features.front_end import FrontEnd
+from mbrjax.formats.native import write_json
 from mbrjax.lattice.lattice import Lattice
 from mbrjax.recipes.corpus.corpus import Corpus, load_corpus
 from mbrjax.recipes.corpus.words import reference_words
@@ -19,7 +20,7 @@ from mbrjax.recipes.models.recogniser import Recogniser
 from mbrjax.recipes.run.pipeline import Pipeline, Speech
 from mbrjax.recipes.run.results import stage_results
 from mbrjax.recipes.work.config import Config
-from mbrjax.recipes.work.stages import open_output, write_json
+from mbrjax.recipes.work.stages import open_output
 from mbrjax.scoring.significance import paired_interval
 from mbrjax.scoring.wer import ErrorCounts, count_errors
 

@@ -22,7 +22,7 @@ from _timing import Row, Rows
 
 from mbrjax.cli.process import use_one_blas_thread
 from mbrjax.errors import InputError
-from mbrjax.recipes.work.stages import write_json
+from mbrjax.formats.native import write_json
 
 Section = Callable[[argparse.Namespace], Rows]
 QUICK: dict[str, Section] = {

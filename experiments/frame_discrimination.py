@@ -21,13 +21,13 @@ from mbrjax.acoustic.roadmap import roadmap_statistics, search_roadmap
 from mbrjax.estimate.fd import fd_step
 from mbrjax.estimate.ml import accumulate_alignments, ml_update
 from mbrjax.estimate.split import allocate_gaussians, split_gaussians
-from mbrjax.formats.native import Archive
+from mbrjax.formats.native import Archive, write_json
 from mbrjax.parallel import thread_map
 from mbrjax.recipes.models.lattices import TrainingLattices
 from mbrjax.recipes.models.rescoring import Rescorer
 from mbrjax.recipes.training.fd import FdTraining, survey_states
 from mbrjax.recipes.training.plans import Plans
-from mbrjax.recipes.work.stages import Skipped, write_json
+from mbrjax.recipes.work.stages import Skipped
 from mbrjax.risk.batch import Example
 from mbrjax.risk.frames import accumulate_fd, dense_statistics
 

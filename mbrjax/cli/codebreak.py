@@ -102,12 +102,11 @@ def _train(
 def _apply(
     args: argparse.Namespace, config: "Config", pipeline: "Pipeline", recogniser: "Recogniser", read: Read
 ) -> None:
-    from mbrjax.formats.native import FORMAT_VERSION
+    from mbrjax.formats.native import FORMAT_VERSION, write_json
     from mbrjax.recipes.corpus.words import printed_words
     from mbrjax.recipes.run.code_breaking import revise
     from mbrjax.recipes.training.code_breaker import load_code_breaker, voted_words
     from mbrjax.recipes.training.code_diagnostics import Diagnostics
-    from mbrjax.recipes.work.stages import write_json
 
     breaker = load_code_breaker(args.model, recogniser)
     breaker = replace(breaker, settings=replace(breaker.settings, **given_changes(args, "codebreak")))

@@ -58,11 +58,12 @@ def run(args: argparse.Namespace) -> None:
     settings, reduction = load_section("components", vars(args)), load_section("reduction", vars(args))
 
     from mbrjax.formats.files import atomic_directory
+    from mbrjax.formats.native import write_json
     from mbrjax.recipes.given.components import save_components
     from mbrjax.recipes.given.interpolate import Sources
     from mbrjax.recipes.models.recogniser import save_recogniser
     from mbrjax.recipes.run.results import stage_results
-    from mbrjax.recipes.work.stages import open_output, write_json
+    from mbrjax.recipes.work.stages import open_output
 
     sources = Sources.load(args.models)
     with open_output(args.out, outputs=(SYSTEM, "stages")) as stages:

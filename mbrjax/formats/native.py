@@ -153,6 +153,11 @@ def read_value(path: Path, kind: str, value_type: type[Value]) -> Value:
     return archive[kind]
 
 
+def write_json(path: Path, value: Any) -> None:
+    with atomic_write(path) as file:
+        file.write(json.dumps(value, indent=2, ensure_ascii=False).encode(errors="backslashreplace") + b"\n")
+
+
 def read_json(path: Path, kind: str, value_type: type[Value]) -> Value:
     """Read a dataclass of plain values, one of which is `version`, under the rules of an archive's."""
     text = read_text(path)

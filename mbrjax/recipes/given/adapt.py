@@ -19,7 +19,7 @@ from mbrjax.formats.files import file_name_of
 from mbrjax.formats.htk.system import HtkSystem
 from mbrjax.formats.htk.transform_writer import write_transforms
 from mbrjax.formats.kaldi.system import KaldiSystem
-from mbrjax.formats.native import Archive, read_value, write_archive
+from mbrjax.formats.native import Archive, read_value, write_archive, write_json
 from mbrjax.formats.system import System, SystemFiles
 from mbrjax.formats.text import write_table
 from mbrjax.formats.transforms import write_fmllr
@@ -44,7 +44,7 @@ from mbrjax.recipes.training.adaptation import Adapter, Recordings, by_speaker
 from mbrjax.recipes.work.config import Config
 from mbrjax.recipes.work.ownership import atomic_entries
 from mbrjax.recipes.work.progress import track
-from mbrjax.recipes.work.stages import Stages, check_skipped, fingerprint, open_output, write_json
+from mbrjax.recipes.work.stages import Stages, check_skipped, fingerprint, open_output
 from mbrjax.scoring.wer import ErrorCounts, count_errors
 from mbrjax.search.decoder import Decoder
 from mbrjax.settings.adapt import AdaptSettings

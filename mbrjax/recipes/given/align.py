@@ -13,7 +13,7 @@ from mbrjax.errors import InputError
 from mbrjax.formats.corpora.utterance import Utterance
 from mbrjax.formats.ctm import write_ctm
 from mbrjax.formats.files import file_name_of
-from mbrjax.formats.native import FORMAT_VERSION
+from mbrjax.formats.native import FORMAT_VERSION, write_json
 from mbrjax.formats.textgrid import Interval, write_textgrid
 from mbrjax.formats.transcripts import read_transcripts
 from mbrjax.language.lexicon import Lexicon
@@ -23,7 +23,7 @@ from mbrjax.parallel import thread_map
 from mbrjax.recipes.given.speech import SpeechReader
 from mbrjax.recipes.work.ownership import atomic_entries
 from mbrjax.recipes.work.progress import track
-from mbrjax.recipes.work.stages import check_skipped, open_output, write_json
+from mbrjax.recipes.work.stages import check_skipped, open_output
 from mbrjax.scoring.transcripts import TimedWord
 from mbrjax.search.aligner import Aligner
 

@@ -13,6 +13,7 @@ from typing import Any
 from mbrjax.errors import InputError
 from mbrjax.formats.detect import KALDI, detect, model_file
 from mbrjax.formats.kaldi.tables import locate, table_files
+from mbrjax.formats.native import write_json
 from mbrjax.formats.system import SystemFiles
 from mbrjax.formats.text import read_lines
 from mbrjax.recipes.given.examples import ExampleReader, Sources
@@ -23,7 +24,7 @@ from mbrjax.recipes.training.mbr import MbrTraining
 from mbrjax.recipes.work.config import Config
 from mbrjax.recipes.work.hosts import ALONE, Hosts
 from mbrjax.recipes.work.ownership import atomic_entries
-from mbrjax.recipes.work.stages import Stages, file_stamp, open_output, write_json
+from mbrjax.recipes.work.stages import Stages, file_stamp, open_output
 from mbrjax.settings.mbr import MIXED_LEVELS
 
 DEFAULT_ITERATIONS = 4  # nothing is decoded here, so the number cannot be chosen on held-out speech

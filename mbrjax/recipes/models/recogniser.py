@@ -12,11 +12,17 @@ from mbrjax.estimate.warping import PhoneGaussians
 from mbrjax.features.bottleneck import BottleneckFrontEnd
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.formats.files import PathLike
-from mbrjax.formats.native import FORMAT_VERSION, damage_errors, read_json, read_value, write_value
+from mbrjax.formats.native import (
+    FORMAT_VERSION,
+    damage_errors,
+    read_json,
+    read_value,
+    write_json,
+    write_value,
+)
 from mbrjax.formats.native_checks import check_stored
 from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
-from mbrjax.recipes.work.stages import write_json
 from mbrjax.settings.features import FeatureSettings
 from mbrjax.settings.search import SearchSettings
 from mbrjax.settings.transforms import TransformSettings

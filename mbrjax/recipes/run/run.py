@@ -10,6 +10,7 @@ from mbrjax.errors import InputError
 from mbrjax.features.front_end import FrontEnd
 from mbrjax.features.transforms import typical_speaker
 from mbrjax.formats.files import atomic_write
+from mbrjax.formats.native import write_json
 from mbrjax.formats.text import write_table
 from mbrjax.recipes.corpus.corpus import Corpus
 from mbrjax.recipes.corpus.words import reference_words
@@ -25,7 +26,7 @@ from mbrjax.recipes.run.selection import train_systems
 from mbrjax.recipes.run.speakers import AdaptedSystem, describe_speakers, make_adapter, save_adaptation
 from mbrjax.recipes.work.config import Config, format_config
 from mbrjax.recipes.work.ownership import atomic_entries
-from mbrjax.recipes.work.stages import Stages, write_json
+from mbrjax.recipes.work.stages import Stages
 
 SYSTEMS = (SEED, "ml", "mbr", "adapted")
 SMALL_VOCABULARY = 1000  # with fewer words a wide beam costs little, and the usual one loses paths

@@ -1,7 +1,6 @@
 """Stages of work, each kept in a folder named after all that it depends on, and done only once."""
 
 import hashlib
-import json
 import logging
 import secrets
 import time
@@ -15,8 +14,7 @@ from typing import Any
 
 import mbrjax
 from mbrjax.errors import InputError
-from mbrjax.formats.files import atomic_write
-from mbrjax.formats.native import FORMAT_VERSION, is_whole, read_json, read_value, write_value
+from mbrjax.formats.native import FORMAT_VERSION, is_whole, read_json, read_value, write_json, write_value
 from mbrjax.formats.native_record import encode_record
 from mbrjax.recipes.work.hosts import ALONE, Hosts
 from mbrjax.recipes.work.ownership import MARKER, claimed
@@ -199,11 +197,6 @@ def _file_sizes(folder: Path) -> dict[str, int]:
 def _finish(stage: Stage, receipt: Receipt) -> Receipt:
     write_json(stage.folder / RECEIPT, asdict(replace(receipt, bytes=_file_sizes(stage.folder))))
     return receipt
-
-
-def write_json(path: Path, value: Any) -> None:
-    with atomic_write(path) as file:
-        file.write(json.dumps(value, indent=2, ensure_ascii=False).encode(errors="backslashreplace") + b"\n")
 
 
 @contextmanager
