@@ -166,6 +166,14 @@ def test_a_newer_version_is_refused_by_name(folder, pattern, capsys):
         assert "Upgrade mbrjax" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_checkpoint_that_claims_an_endless_array_is_refused(tmp_path):
+    sample = use.own_targets(tmp_path)["checkpoint"]
+    sample.path.write_bytes(sample.content.replace(b"[49]", b"[1e999]"))
+    with pytest.raises(InputError, match="cannot read the checkpoint"):
+        sample.read()
+
+
 def test_a_later_setting_in_a_manifest_is_not_ignored(folder):
     manifest = json.loads((path := folder / "model/recogniser.json").read_text())
     path.write_text(json.dumps(manifest | {"search": {"added": 1}}))
@@ -196,6 +204,8 @@ def changed(outline, place, change):
         ("model/acoustic", "hmms.phones.position", lambda position: position + 9, "no position"),
         ("mixed/components", "reduction.iterations", lambda _: 10**9, "iterations is out of range"),
         ("tandem/front_end", "settings.warp_low_hz", lambda _: 1, "the model: a warp of"),
+        ("model/lexicon", "pronunciations.word", lambda _: "\ud800", "not Unicode"),
+        ("second_pass/code_breaker", "breaker.classifiers.hmms.gmm.mean", lambda m: m * 1e9, "too small"),
         ("model/lexicon", "silence", lambda _: "hush", "'hush', which its HMMs lack"),
         ("model/front_end", "settings.filters", lambda _: 5, "gives dimension 5"),
         ("model/front_end", "settings.high_hz", lambda _: 1, "model: .* no band of audio"),

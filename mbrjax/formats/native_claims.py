@@ -4,7 +4,8 @@ The types go by name, since most of them belong to later layers.
 """
 
 import math
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, replace
 from functools import cache
 from graphlib import CycleError, TopologicalSorter
@@ -26,6 +27,14 @@ def _within(values: np.ndarray, low: int, end: int) -> bool:
 
 def _are_offsets(offsets: np.ndarray, total: int) -> bool:
     return offsets[0] == 0 and offsets[-1] == total and bool((offsets[1:] >= offsets[:-1]).all())
+
+
+def _spellings(*groups: Iterable[str]) -> Claims:
+    """JSON can spell half of a surrogate pair, which no text file can hold."""
+    yield (
+        not any(re.search("[\ud800-\udfff]", "".join(group)) for group in groups),
+        "a name is not Unicode text",
+    )
 
 
 def _are_parameters(owner: Any, inputs: np.ndarray) -> bool:
@@ -88,6 +97,7 @@ def _gmm(gmm: Any) -> Claims:
 
 
 def _phones(phones: Any) -> Claims:
+    yield from _spellings(phones.names, phones.base_names)
     yield len(phones.names) == len(phones.base), "the phones' names and numbers disagree"
     yield _within(phones.base, 0, len(phones.base_names)), "a phone has no base phone"
     yield _within(phones.position, 0, len(Position)), "a phone has no position in a word"
@@ -122,6 +132,7 @@ def _model(model: Any) -> Claims:
 
 
 def _ngram_model(model: Any) -> Claims:
+    yield from _spellings(model.words)
     yield 1 <= model.order <= MAX_NGRAM_ORDER, f"its order is not from 1 to {MAX_NGRAM_ORDER}"
     for length, ngrams in enumerate(model.ngrams, 1):
         is_spelt = ngrams.words.shape[1] == length and _within(ngrams.words, 0, len(model.words))
@@ -129,6 +140,7 @@ def _ngram_model(model: Any) -> Claims:
 
 
 def _neural_model(model: Any) -> Claims:
+    yield from _spellings(model.words)
     yield 2 <= model.order <= MAX_NGRAM_ORDER, f"its order is not from 2 to {MAX_NGRAM_ORDER}"
     has_marks = model.words[-1] == SENTENCE_START and SENTENCE_END in model.words
     yield has_marks and find_unknown(model.words), "it lacks a sentence mark or an unknown word"
@@ -138,6 +150,7 @@ def _neural_model(model: Any) -> Claims:
 
 def _lexicon(lexicon: Any) -> Claims:
     entries = lexicon.pronunciations
+    yield from _spellings(lexicon.words, lexicon.phones, lexicon.outputs.values())
     yield entries and all(entry.phones for entry in entries), "it is empty, or a word has no phones"
     yield all(LOG_ZERO <= entry.log_prob <= 0 for entry in entries), "a pronunciation's score is out of range"
     yield lexicon.unknown is None or lexicon.unknown in lexicon.word_ids, "it lacks its unknown word"
@@ -215,6 +228,7 @@ def _components(components: Any) -> Claims:
 def _word_hmm(hmm: Any) -> Claims:
     is_chance = (hmm.stay > 0) & (hmm.stay < 1)
     yield len(hmm.stay) == hmm.gmm.num_states and is_chance.all(), "a word's HMM has the wrong transitions"
+    yield (np.square(hmm.gmm.mean) < 1e12 * hmm.gmm.variance).all(), "a word's variance is far too small"
 
 
 def _code_breaker(stored: Any) -> Claims:

@@ -137,7 +137,7 @@ def read_run(folder: PathLike) -> Iterator[Example]:
     text = read_text(results)
     with damage_errors(results, "its JSON"):
         stored = json.loads(text)
-        version, stages = int(stored["version"]), stored.get("examples")
+        version, stages = int(stored.get("version", 1)), stored.get("examples")
     check_version(results, "results", version)
     if stages is None:
         raise InputError(f"{results}: this is not from a run that did MBR training")

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import os
 import re
 import shutil
@@ -94,7 +95,7 @@ def _to_tree(state: Any) -> dict[str, np.ndarray]:
 
 
 def _take(tree: dict[str, np.ndarray], dtype: np.dtype, shape: Sequence[int]) -> np.ndarray:
-    array, tree[dtype.name] = np.split(tree.get(dtype.name, np.empty(0, dtype)), [np.prod(shape, dtype=int)])
+    array, tree[dtype.name] = np.split(tree.get(dtype.name, np.empty(0, dtype)), [math.prod(shape)])
     return array.reshape(shape)
 
 
