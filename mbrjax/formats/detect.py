@@ -29,7 +29,8 @@ class FileKind(NamedTuple):
 
 
 _NUMBER = rb"[-+]?(?:[\d.]+(?:e[-+]?\d+)?|nan|inf)"
-_AUDIO = rb"RIF[FX]|RF64|fLaC|OggS|NIST_1A|FORM....AIF|ID3[\x02-\x04]|caff\0|\.snd\0"
+_AUDIO = rb"R(?:IF[FX]|F64)....WAVE|riff\.\x91|fLaC|OggS|NIST_1A|FORM....AIF|ID3[\x02-\x04]|caff\0|\.snd\0"
+_MP3_FRAME = rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]"  # which text in a code page can begin with too
 _KALDI_OBJECTS = {
     "model": rb"(?:\0B)?\s*<(?:TransitionModel|Nnet\w*|FullGMM|DiagGMM|SGMM\w*)>",
     "tree": rb"(?:\0B)?\s*ContextDependency\s",
@@ -76,6 +77,8 @@ def detect(name: PathLike) -> FileKind:
         if looks_like_features(path):
             is_waveform = head[8:12] == b"\0\2\0\0"
             return FileKind("audio" if is_waveform else "features", HTK)
+        if re.match(_MP3_FRAME, head):
+            return FileKind("audio", "audio")
         raise InputError(f"{path}: this binary file is of no kind that mbrjax knows")
     return found or _text_kind(path)
 
@@ -96,7 +99,7 @@ def _folder_kind(folder: Path) -> FileKind:
         if (folder / name).is_file():
             return kind
     inside = next((folder / name for name in ("mbr", "ml") if (folder / name).is_dir()), None)
-    hint = f"did you mean {inside}?" if inside else "name a file in it"
+    hint = f"did you mean {inside}?" if inside else "name a file in it, or give a corpus to `mbrjax check`"
     raise InputError(f"{folder}: this folder holds no {' or '.join(marks)}; {hint}")
 
 

@@ -44,29 +44,44 @@ def read_lexicon(path: PathLike) -> Lexicon:
         rows = [(number, fields[1:]) for number, fields in rows]
     # X-SAMPA has phones such as `1` and `9`, so a whole number is a probability only if every line has one.
     all_weighted = all(any(map(_NUMBER.fullmatch, fields[1:3])) for _, fields in rows)
-    entries, outputs, unspoken = [], {}, []
-    for number, (head, *fields) in rows:
-        place = f"{path}, line {number}"
-        word = _unescape(_VARIANT.sub("", head), place)
-        if fields == ["[]"]:
-            unspoken.append(word)
+    entries, outputs, unspoken, problems = [], {}, [], []
+    for number, fields in rows:
+        try:
+            entry, output = _parse_entry(fields, all_weighted, f"{path}, line {number}")
+        except InputError as error:
+            problems.append((str(number), error))
             continue
-        if len(fields) > 1 and _OUTPUT.fullmatch(fields[0]):
-            output = _unescape(fields.pop(0)[1:-1], place)
-            if output != word:
-                outputs[word] = output
-        log_prob = _pop_probability(fields, all_weighted, place)
-        if fields and _DISAMBIGUATION.fullmatch(fields[-1]):
-            fields.pop()
-        if not fields:
-            raise InputError(f"{place}: the word {word[:80]!r} has no phones")
-        if stray := next(filter(_DECIMAL.search, fields), None):
-            raise InputError(f"{place}: {stray[:80]!r} is no phone; a word may have one number or four")
-        phones = (_unescape(name, place) if _OCTAL.search(name) else name for name in fields)
-        entries.append(Pronunciation(word, tuple(phones), log_prob))
+        if not entry.phones:
+            unspoken.append(entry.word)
+            continue
+        entries.append(entry)
+        if output != entry.word:
+            outputs[entry.word] = output
+    if problems:
+        more = listing([number for number, _ in problems[1:]]).replace("'", "")
+        raise InputError(f"{problems[0][1]}{f'; other bad lines: {more}' if more else ''}")
     if unspoken:
         logger.warning("%s: left out words that have neither phones nor output: %s", path, listing(unspoken))
     return Lexicon(_without_positions(entries), outputs=outputs)
+
+
+def _parse_entry(row: list[str], all_weighted: bool, place: str) -> tuple[Pronunciation, str]:
+    """Return a pronunciation and how its word prints. Only a word that does not print may have no phones."""
+    head, *fields = row
+    word = output = _unescape(_VARIANT.sub("", head), place)
+    if fields == ["[]"]:
+        return Pronunciation(word, ()), ""
+    if len(fields) > 1 and _OUTPUT.fullmatch(fields[0]):
+        output = _unescape(fields.pop(0)[1:-1], place)
+    log_prob = _pop_probability(fields, all_weighted, place)
+    if fields and _DISAMBIGUATION.fullmatch(fields[-1]):
+        fields.pop()
+    if not fields:
+        raise InputError(f"{place}: the word {word[:80]!r} has no phones")
+    if stray := next(filter(_DECIMAL.search, fields), None):
+        raise InputError(f"{place}: {stray[:80]!r} is no phone; a word may have one number or four")
+    phones = (_unescape(name, place) if _OCTAL.search(name) else name for name in fields)
+    return Pronunciation(word, tuple(phones), log_prob), output
 
 
 def _split(lines: list[tuple[int, str]], path: PathLike) -> list[Row]:

@@ -1,15 +1,22 @@
 """A case of each kind of fault that a long search, or a rereading, has found in the parsers."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import soundfile
 
 from mbrjax.errors import InputError
 from mbrjax.formats.arpa import read_arpa
+from mbrjax.formats.corpora.lhotse import read_manifest
+from mbrjax.formats.corpora.utterance import Findings
 from mbrjax.formats.htk.features import Features, write_features
 from mbrjax.formats.htk.strings import wildcards
 from mbrjax.formats.kaldi import tying
+from mbrjax.formats.kaldi.model import read_model, write_model
 from mbrjax.formats.kaldi.pipeline import read_features
 from mbrjax.formats.kaldi.tables import encode_array
+from mbrjax.formats.lexicon import read_lexicon
 from mbrjax.formats.system import SystemFiles, UnusableUtterance
 from mbrjax.recipes.models.systems import load_system
 from mbrjax.recipes.tools.convert import convert
@@ -120,3 +127,45 @@ def test_a_table_of_triphones_is_bounded(tmp_path, monkeypatch):
     monkeypatch.setattr(tying, "MAX_TRIPHONES", 10)
     system = load_system(toy.path)
     assert system.mark_lattice(toy.lattice()[0]).num_arcs and system.model.tree is None
+
+
+def test_a_number_too_long_for_a_time_is_not_one(tmp_path):
+    (tmp_path / "a.mlf").write_text(f'#!MLF!#\n"u.lab"\n0 {"9" * 400} a\n.\n')
+    convert(str(tmp_path / "a.mlf"), str(tmp_path / "b.mlf"), SystemFiles())
+    assert describe(str(tmp_path / "b.mlf"))["entries"] == 1
+
+
+def test_a_mean_whose_square_overflows_is_written_back(tmp_path):
+    model = read_model(ToyKaldi(tmp_path).path)
+    write_model(tmp_path / "huge", replace(model, mean_times_precision=1e30 * model.precision))
+    np.testing.assert_allclose(read_model(tmp_path / "huge").moments()[1], 1e30, rtol=1e-6)
+
+
+@pytest.mark.parametrize("escape", ["\\ud800", "\\u0000"])
+def test_json_cannot_name_a_file_that_no_system_can(tmp_path, escape):
+    source = f'{{"type": "file", "channels": [0], "source": "{escape}.wav"}}'
+    (tmp_path / "recordings.json").write_text(f'[{{"id": "r", "sources": [{source}]}}]')
+    with pytest.raises(InputError, match=r"recordings\.json, entry 1"):
+        read_manifest(tmp_path / "recordings.json", [tmp_path], Findings())
+
+
+def test_another_models_phones_and_transcripts_given_as_alignments_are_refused(tmp_path):
+    toy = ToyKaldi(tmp_path)
+    (tmp_path / "text").write_text("u0 NOT A\n")
+    with pytest.raises(InputError, match=r"text, entry 'u0'.*expected a number"):
+        load_system(toy.path).alignments([str(tmp_path / "text")])
+    (tmp_path / "more").write_text((tmp_path / "phones.txt").read_text() + "zh 99\n")
+    with pytest.raises(InputError, match="only one has a phone 99"):
+        load_system(toy.path, SystemFiles(phones=tmp_path / "more"))
+
+
+def test_every_bad_line_of_a_lexicon_is_counted(tmp_path):
+    (tmp_path / "lexicon").write_text("a a\nb\nc 7.5 c\nd\n")
+    with pytest.raises(InputError, match=r"line 2: .*; other bad lines: 3, 4$"):
+        read_lexicon(tmp_path / "lexicon")
+
+
+@pytest.mark.parametrize("container", ["MP3", "W64", "RF64", "CAF", "AU", "AIFF", "OGG"])
+def test_audio_is_known_by_its_content(tmp_path, container):
+    soundfile.write(tmp_path / "a", np.sin(np.arange(8000)) / 2, 8000, format=container)
+    assert describe(str(tmp_path / "a"))["sample_rate"] == 8000

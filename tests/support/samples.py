@@ -73,7 +73,9 @@ def target(path, read, content=None, encode=bytes):
 
 def text_targets(folder):
     def language_model(path):
-        to_grammar(read_arpa(path), LEXICON.words)
+        model = read_arpa(path)
+        if set(LEXICON.words) & set(model.words):
+            to_grammar(model, LEXICON.words)
 
     def scored(kind, path):
         damaged, whole = read_transcripts(path, kind), read_transcripts(folder / "whole" / kind)

@@ -6,9 +6,9 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from mbrjax.errors import InputError
 from mbrjax.formats.audio import AudioSource
@@ -26,7 +26,7 @@ class _Record(BaseModel):
 class _Source(_Record):
     type: str
     channels: list[int]
-    source: str
+    source: Annotated[str, Field(pattern=r"^[^\x00]*$")]  # which no path or command can hold
 
 
 class _Transform(_Record):
@@ -134,7 +134,7 @@ def _records(path: Path, kind: type[Record]) -> Iterator[Record]:
         if text.lstrip().startswith("["):
             for number, item in enumerate(json.loads(text), 1):
                 place = f"{path}, entry {number}"
-                yield kind.model_validate(item)
+                yield kind.model_validate_json(json.dumps(item))  # which refuses half a surrogate pair
         else:
             for number, line in enumerate(text.split("\n"), 1):
                 place = f"{path}, line {number}"

@@ -12,7 +12,7 @@ from mbrjax.formats.text import read_lines
 
 HEADER = "#!MLF!#"
 TICKS_PER_SECOND = 10_000_000
-_NUMBER = re.compile(r"[-+]?(\d{1,20}\.?\d*|\.\d+)([eE][-+]?\d\d?)?", re.ASCII)
+_NUMBER = re.compile(r"[-+]?(\d{1,20}(\.\d*)?|\.\d+)([eE][-+]?\d\d?)?", re.ASCII)
 
 
 @dataclass(frozen=True)

@@ -102,14 +102,14 @@ class HtkSystem:
             _refuse_repeats(source, found.keys() & segments.keys())
             segments |= found
         first, second, third = (self._window(name) for name in ("DELTAWINDOW", "ACCWINDOW", "THIRDWINDOW"))
-        unsupported = [name for name in ("CMEANDIR", "VARSCALEDIR", "MATTRANFN") if name in self._config]
+        unsupported = sorted(self._config.keys() & {"CMEANDIR", "VARSCALEDIR", "MATTRANFN"})
         if segments:
             sample = next(iter(segments.values())).read()
             self.period = sample.period
             if sample.kind and sample.kind.without("ZN") != self.models.kind.without("ZNCK"):
                 switches = sorted(self._config.keys() & {"SIMPLEDIFFS", "V1COMPAT"})
                 unsupported += [name for name in switches if self._config[name].is_true]
-        for name in unsupported:
+        if name := next(iter(unsupported), None):
             raise InputError(f"{self._config[name].file}: {name} is not supported; apply it first with HCopy")
         return FeatureTable(segments, self.models.kind, self.models.dim, (first, second, third), self.period)
 

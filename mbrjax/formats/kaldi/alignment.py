@@ -37,7 +37,7 @@ def _sorted_graph(lattice: KaldiLattice) -> tuple[_Graph, Int[np.ndarray, " stat
     if len(lattice.src) > MAX_LATTICE_ARCS:
         raise UnusableUtterance("lattice too large", f"it has over {MAX_LATTICE_ARCS:,} arcs; prune it")
     if not (lattice.dst == FINAL).any():
-        raise UnusableUtterance("empty lattice", "the lattice has no final state")
+        raise UnusableUtterance("empty lattice", "the lattice is empty or has no final state")
     if not np.isfinite(lattice.costs).all() or (lattice.word < 0).any():
         raise UnusableUtterance("damaged lattice", "the lattice has an impossible cost or word")
     last, no_score = lattice.num_states, np.zeros(len(lattice.src), np.float32)

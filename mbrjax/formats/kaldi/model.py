@@ -104,8 +104,8 @@ def read_model(path: PathLike) -> KaldiModel:
 def _constants(model: KaldiModel) -> Float[np.ndarray, " gaussians"]:
     """Return Kaldi's gconsts: each weighted Gaussian's log density at the origin."""
     precision = model.precision.astype(np.float64)
-    per_dimension = np.log(precision / (2 * np.pi)) - model.mean_times_precision**2 / precision
-    with np.errstate(divide="ignore"):
+    with np.errstate(divide="ignore", over="ignore"):  # Kaldi allows a gconst of minus infinity
+        per_dimension = np.log(precision / (2 * np.pi)) - model.mean_times_precision**2 / precision
         return (np.log(model.weight) + 0.5 * per_dimension.sum(axis=1)).astype(model.weight.dtype)
 
 

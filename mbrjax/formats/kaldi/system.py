@@ -86,10 +86,11 @@ class KaldiSystem:
         phones = self._read_phones()
         tree_path = self.files.tree or self._find("tree")
         try:
-            self._tree, tying = self._read_tree(tree_path) if tree_path else (None, None)
+            tree, tying = self._read_tree(tree_path) if tree_path else (None, None)
             self._hmms = HmmIndex(self.stored.transitions, phones, tying)
         except (LookupError, RecursionError) as error:
             raise InputError(f"{tree_path}: this is not the tree of {path}: {error}") from None
+        self._tree: DecisionTree | None = tree
         self._model: AcousticModel | None = None
 
     def _find(self, *names: str) -> Path | None:
@@ -102,10 +103,9 @@ class KaldiSystem:
         ids = sorted(self.stored.transitions.topology.entry_of)
         symbols_path = self.files.phones or self._find("phones.txt")
         symbols = read_symbols(symbols_path) if symbols_path else {}
-        if symbols_path and (unnamed := set(ids) - set(symbols)):
-            raise InputError(
-                f"{symbols_path}: has no phone {min(unnamed)}, so it is not the list of {self.path}"
-            )
+        marks = {number for number, name in symbols.items() if not number or name.startswith("#")}
+        if symbols_path and (odd := set(ids) ^ (symbols.keys() - (marks - set(ids)))):
+            raise InputError(f"{symbols_path}: not the list of {self.path}: only one has a phone {min(odd)}")
         boundary_path = self.files.word_boundary or self._find("word_boundary.int")
         boundaries = read_word_boundaries(boundary_path) if boundary_path else {}
         if silence_path := self.files.silence or self._find("silence.csl", "silence.int"):

@@ -29,7 +29,7 @@ _PREFIX = re.compile(rf"({_OPTION}(?:,\s*{_OPTION})*):(.*)", re.DOTALL)
 _PLAIN_COPY = re.compile(r"\s*(?:gunzip -c|gzip -[cd]{2}|zcat|cat) ([^|<>;&$`]+)\|\s*")
 _TARGET = re.compile(r"(.+?)(?::(\d{1,18}))?(?:\[([^\[\]]*)\])?")
 _RANGE = re.compile(r"(?:(\d{1,9}):(\d{1,9})|:)(?:,(?:(\d{1,9}):(\d{1,9})|:))?")
-_SCRIPT_LINE = re.compile(rb"\s*\S+[ \t]+(?![-+\d \t]*([\r\n]|\Z))[^\[\0\xd6\s][^\0\r\n]*([\r\n]|\Z)")
+_SCRIPT_LINE = re.compile(rb"\s*\S+[ \t]+(?=[^\r\n]*[/\\.:|])[^\[\0\xd6\s][^\0\r\n]*([\r\n]|\Z)")
 _OVERRUN = 3  # Kaldi lets a range pass the last row by this much, since segment times are rounded
 
 
@@ -164,7 +164,7 @@ class Table(Mapping[str, Value]):
 
     def __getitem__(self, key: str) -> Value:
         place = self._places[key]
-        if not os.access(place.path, os.F_OK):
+        if not os.access(place.path, os.F_OK) or place.path.is_dir():
             raise UnusableUtterance("missing archive", f"{place.path}: there is no such file")
         return _read_place(self._open(place.path), place, self._read)
 
