@@ -130,12 +130,16 @@ def export_model(
             folder / "word_boundary.int", (f"{n} {names[phone.position]}" for n, phone in numbered.items())
         )
     if lexicon:
-        _write_words(folder, lexicon)
+        _write_dictionary(folder, lexicon, model.hmms.phones)
     if front_end:
         _write_front_end(folder, front_end)
 
 
-def _write_words(folder: Path, lexicon: Lexicon) -> None:
+def _write_dictionary(folder: Path, lexicon: Lexicon, phones: PhoneSet) -> None:
+    """These make the folder one that `prepare_lang.sh` takes."""
+    for name, chosen in (("silence", phones.is_silence), ("nonsilence", ~phones.is_silence)):
+        bases = np.unique(phones.base[chosen])
+        _write_lines(folder / f"{name}_phones.txt", (phones.base_names[base] for base in bases))
     words = dict.fromkeys(["<eps>", *lexicon.words, "#0", "<s>", "</s>"])
     write_symbols(folder / "words.txt", dict(enumerate(words)))
     is_weighted = any(entry.log_prob for entry in lexicon.pronunciations)

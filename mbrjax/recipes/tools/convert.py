@@ -44,7 +44,7 @@ def convert(
     model: Path | None = None,
 ) -> None:
     """Whatever `to` and `binary` leave open is taken from the target's name, or else from the source."""
-    is_speech = model is not None and Path(source).is_dir() and bool(find_recordings(Path(source)))
+    is_speech = model is not None and _holds_speech(Path(source))
     kind, source_format = ("audio", "audio") if is_speech else detect(source)
     if kind not in _CONVERTERS:
         raise InputError(f"{source}: there is no other format for a file of the kind {kind!r}")
@@ -64,6 +64,10 @@ def convert(
     _CONVERTERS[kind](
         Request(source, kind, source_format, Path(name), to, binary, compression, script_path, model, files)
     )
+
+
+def _holds_speech(folder: Path) -> bool:
+    return folder.is_dir() and ((folder / "wav.scp").is_file() or bool(find_recordings(folder)))
 
 
 def _kaldi_table(request: Request) -> None:
