@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"{args.out}: the new model would replace {system.path}. Choose another --out.")
     features = system.features(args.features)
     labels = {name: levels[0] for name, levels in read_mlf_levels(args.alignments).items()}
-    with open_output(args.out, (system.path.name, "macros")):
+    with open_output(args.out, (system.path.name, "macros"), command="reestimate"):
         sums = Reestimation(system.htk)
         sums.accumulate(features, labels)
         check_skipped(sums.skipped, len(features), max_skipped)

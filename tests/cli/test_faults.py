@@ -150,6 +150,15 @@ def test_no_name_that_we_would_write_is_taken_from_another(job, tmp_path, capsys
         assert (tmp_path / name / name).read_text() == "mine"
 
 
+def test_another_commands_results_are_not_replaced(job, tmp_path, capsys):
+    with open_output(tmp_path, ("results.json", "stages"), command="other"):
+        (tmp_path / "stages").mkdir()
+        (tmp_path / "results.json").write_text("{}")
+    assert job(tmp_path) == 1
+    assert "'results.json' from `mbrjax other`" in capsys.readouterr().err
+    assert (tmp_path / "results.json").read_text() == "{}"
+
+
 def test_the_files_of_others_stay(job, out):
     (out / "notes.txt").write_text("mine")
     assert job(out) == 0

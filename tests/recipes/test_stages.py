@@ -108,7 +108,7 @@ def test_a_kill_at_any_rename_leaves_one_run_s_results_and_the_next_claim_makes_
     names = [name.partition("/")[0] for name in old | new]
 
     def write(files):
-        with claimed(out, names), atomic_entries(out, stale=["stale"]) as folder:
+        with claimed(out, names, "run"), atomic_entries(out, stale=["stale"]) as folder:
             (folder / "ml").mkdir()
             for name, text in files.items():
                 (folder / name).write_text(text)
@@ -131,5 +131,5 @@ def test_a_kill_at_any_rename_leaves_one_run_s_results_and_the_next_claim_makes_
         assert left.items() <= whole.items()
         assert "results.json" not in left or left == whole
         assert "recogniser.json" not in left or "transforms" in left
-        with claimed(copy, ()):
+        with claimed(copy, (), "run"):
             assert read(copy) in (old, new) and not list(copy.glob(".mbrjax?*"))

@@ -102,7 +102,7 @@ def adapt_model(
     system = recognition.system if recognition else load_system(request.model, files)
     adapter = _adapter(request, files, system, recognition, config)
 
-    with open_output(out, OUTPUTS) as stages:
+    with open_output(out, OUTPUTS, command="adapt") as stages:
         speech, moments = SpeechReader(system), dict[str, Moments]()
         speech.skipped |= unheard
         source = (

@@ -82,7 +82,7 @@ def align_speech(
 
     timed: dict[str, list[TimedWord]] = {"words": [], "phones": []}
     count = total_words = unknown_words = 0
-    with open_output(out, OUTPUTS), atomic_entries(out) as new:
+    with open_output(out, OUTPUTS, command="align"), atomic_entries(out) as new:
         (grids := new / "textgrids").mkdir()
         for name, words, path in track(thread_map(align, transcribed()), "aligning", len(texts)):
             if path is None:

@@ -55,7 +55,7 @@ def train_model(
     level = config.mbr.level
     reader = ExampleReader(system, sources, config.data.max_skipped, level == "word" or level in MIXED_LEVELS)
     outputs = (model.name or model.resolve().name, "macros", "stages", "results.json")
-    with open_output(out, outputs, hosts) as stages:
+    with open_output(out, outputs, hosts, command="train") as stages:
         if (system.model.hmms.hmm_of < 0).all():  # with no tree, a first reading finds the HMMs
             deque(reader.read(defaultdict(list)), maxlen=0)
         inputs = sorted(set(_stamps(model, sources, files))), config.data.max_skipped

@@ -1,10 +1,10 @@
-"""Whose an output folder's files are. A marker lists the names that we wrote, and carries the lock."""
+"""Whose an output folder's files are. A marker lists those that each command wrote, and carries the lock."""
 
 import logging
 import os
 import shutil
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,34 +16,35 @@ from mbrjax.formats.native import FIRST_LINE, check_version, first_line
 
 MARKER = ".mbrjax"
 SWAP = ".mbrjax-swap"  # holds the `old` results, and the `new`, renamed `whole` once the old are out
+SHARED = "stages"  # which every command may add to
 
 logger = logging.getLogger(__name__)
 
 
 @contextmanager
-def claimed(folder: Path, outputs: Sequence[str]) -> Iterator[None]:
-    """Lock a folder, and claim these names in it unless another's file has one."""
+def claimed(folder: Path, outputs: Sequence[str], command: str) -> Iterator[None]:
+    """Lock a folder, and claim these names in it unless a user's or another command's file has one."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder}: the output must be a folder, and this is a file")
     if not (folder / MARKER).exists():
-        _refuse_others(folder, outputs, ours=set())
+        _refuse_others(folder, outputs, command, writers={})
     folder.mkdir(parents=True, exist_ok=True)
     (folder / MARKER).touch()
     with (folder / MARKER).open("r+b", buffering=0) as marker:
         _lock(marker, folder)
-        ours = _read_names(marker, folder)
-        _refuse_others(folder, outputs, ours)
-        ours.update(outputs)
-        with file_errors(folder / MARKER, "write"):
-            _write_names(marker, ours)
+        writers = _read_writers(marker, folder)
         _settle(folder)
+        _refuse_others(folder, outputs, command, writers)
+        writers |= dict.fromkeys(outputs, command)
+        with file_errors(folder / MARKER, "write"):
+            _write_writers(marker, writers)
         for place in (folder, *folder.glob("stages/*/")):
             clear_leftovers(place)
         try:
             yield
         finally:
             with suppress(OSError):  # a name that was not used is free again for the user
-                _write_names(marker, (name for name in ours if (folder / name).exists()))
+                _write_writers(marker, {name: by for name, by in writers.items() if (folder / name).exists()})
 
 
 @contextmanager
@@ -88,29 +89,37 @@ def exporting(folder: Path) -> Iterator[Path]:
     with TemporaryDirectory() as scratch:
         yield Path(scratch)
         files = sorted(Path(scratch).iterdir())
-        with claimed(folder, [file.name for file in files]), atomic_entries(folder) as new:
+        with claimed(folder, [file.name for file in files], "convert"), atomic_entries(folder) as new:
             for file in files:
                 shutil.copyfile(file, new / file.name)
 
 
-def _refuse_others(folder: Path, outputs: Sequence[str], ours: set[str]) -> None:
-    if taken := [name for name in outputs if name not in ours and os.path.lexists(folder / name)]:
-        raise InputError(f"{folder}: holds {taken[0]!r}, which mbrjax did not write. Choose another folder.")
+def _refuse_others(folder: Path, outputs: Sequence[str], command: str, writers: Mapping[str, str]) -> None:
+    for name in (name for name in outputs if os.path.lexists(folder / name)):
+        if name not in writers:
+            raise InputError(f"{folder}: holds {name!r}, which mbrjax did not write. Choose another folder.")
+        if writers[name] != command and name != SHARED:
+            raise InputError(
+                f"{folder}: holds {name!r} from `mbrjax {writers[name]}`. Choose another folder."
+            )
 
 
-def _read_names(marker: IO[bytes], folder: Path) -> set[str]:
+def _read_writers(marker: IO[bytes], folder: Path) -> dict[str, str]:
+    """Return the command that wrote each name."""
     if not (content := marker.read()):
-        return set()
+        return {}
     if not (head := FIRST_LINE.match(content)):
         raise InputError(f"{folder / MARKER}: this list of mbrjax's files is damaged. Choose another folder.")
     check_version(folder / MARKER, "output folder's", int(head[2]))
-    return set(os.fsdecode(content[head.end() :]).split("\n")) - {""}
+    lines = (line.partition(" ") for line in os.fsdecode(content[head.end() :]).split("\n"))
+    return {name: command for command, _, name in lines if name}
 
 
-def _write_names(marker: IO[bytes], names: Iterable[str]) -> None:
+def _write_writers(marker: IO[bytes], writers: Mapping[str, str]) -> None:
     """In place, since the lock belongs to this very file."""
     marker.seek(0)
-    marker.write(first_line("outputs") + os.fsencode("".join(f"{name}\n" for name in sorted(names))))
+    lines = (f"{command} {name}\n" for name, command in sorted(writers.items()))
+    marker.write(first_line("outputs") + os.fsencode("".join(lines)))
     marker.truncate()
 
 

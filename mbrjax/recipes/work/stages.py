@@ -200,10 +200,12 @@ def _finish(stage: Stage, receipt: Receipt) -> Receipt:
 
 
 @contextmanager
-def open_output(folder: Path, outputs: tuple[str, ...] = OUTPUTS, hosts: Hosts = ALONE) -> Iterator[Stages]:
+def open_output(
+    folder: Path, outputs: tuple[str, ...] = OUTPUTS, hosts: Hosts = ALONE, *, command: str = "run"
+) -> Iterator[Stages]:
     """Lock an output folder for this job. Refuse one in which `outputs` would replace others' files."""
     with ExitStack() as stack:
-        hosts.on_first(lambda: stack.enter_context(claimed(folder, outputs)))
+        hosts.on_first(lambda: stack.enter_context(claimed(folder, outputs, command)))
         if hosts.count > 1:
             _check_shared(folder, hosts)
         yield Stages(folder / "stages", hosts)
