@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
     from mbrjax.recipes.work.stages import open_output
 
     sources = Sources.load(args.models)
-    with open_output(args.out, outputs=(SYSTEM, "stages")) as stages:
+    with open_output(args.out, outputs=(SYSTEM, "stages"), command="interpolate") as stages:
         if args.sources:
             sources = Sources.train(sources.base, _read_sources(args, stages, sources.base), settings)
         target = _read_speech(args, stages, sources.base, args.target) if args.target else None
@@ -134,6 +134,6 @@ def _read_speech(
     from mbrjax.recipes.run.normalise import hear
     from mbrjax.recipes.run.pipeline import Pipeline
 
-    utterances = load_utterances(path, lexicon=base.lexicon, allow_pipes=args.allow_pipes)
+    utterances = load_utterances(path, lexicon=base.lexicon, allow_pipes=args.allow_pipes, training=True)
     pipeline = Pipeline(stages, base.lexicon, load_section("data", vars(args)))
     return align_speech(pipeline, base, hear(pipeline, base, utterances))

@@ -44,6 +44,12 @@ def pooled_size():
     return load_recogniser("exp/ml").model.gmm.num_gaussians
 
 
+def test_the_sources_in_a_whole_corpus_are_its_training_speakers(run):
+    run("interpolate exp/ml --sources . --by-speaker --out whole")
+    sources = json.loads(Path("whole/interpolated/interpolation.json").read_text())["sources"]
+    assert sources == Path("groups").read_text().split()[::2]
+
+
 def test_weights_find_a_source_with_or_without_its_transcripts(run):
     first = Path("groups").read_text().split()[0]
     own = [line.split()[0] for line in Path("train/utt2spk").read_text().splitlines() if line.endswith(first)]
