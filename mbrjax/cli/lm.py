@@ -3,7 +3,7 @@
 import argparse
 import json
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -36,6 +36,7 @@ FLAGS = {
     "score": (["text"], ["dev", "weights"]),
     "vocabulary": (["out", "dev", "size"], []),
 }
+SECTIONS = {"counts": ("estimate", "neural"), "neural": ("neural",)}  # and the actions that read each
 NGRAM_ORDER, NEURAL_ORDER = 3, 4
 
 
@@ -56,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     choice("--dev", type=Path, metavar="FILE", help="held-out text, to choose weights or the best pass on")
     choice("--weights", type=number_list, metavar="X,X", help="one for each model, summing to 1")
     add_lattice_flags(parser)
-    add_settings(parser, ["counts", "neural"], config_file=False)
+    add_settings(parser, SECTIONS, config_file=False)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -80,6 +81,9 @@ def _check_flags(args: argparse.Namespace) -> None:
         if vars(args)[flag] is None and flag in needed:
             raise InputError(f"{args.action} needs --{flag}")
         if vars(args)[flag] is not None and flag not in needed + allowed:
+            raise InputError(f"--{flag} does not apply to {args.action}")
+    for flag in vars(args):
+        if "." in flag and args.action not in SECTIONS[flag.partition(".")[0]]:
             raise InputError(f"--{flag} does not apply to {args.action}")
     if not (args.files or args.lattices):
         raise InputError(f"{args.action} needs a file to work on")
@@ -110,8 +114,8 @@ def _train_neural(args: argparse.Namespace) -> dict:
     from mbrjax.recipes.tools.language_models import NEURAL_KIND, best_pass
 
     start = read_value(args.adapt, NEURAL_KIND, NeuralModel) if args.adapt else None
-    order, held_out = start.order if start else args.order or NEURAL_ORDER, [*_sentences(args, args.dev)]
-    counts = _count(args, order)
+    order, known = (start.order, start.words) if start else (args.order or NEURAL_ORDER, ())
+    counts, held_out = _count(args, order, known), [*_sentences(args, [args.dev] if args.dev else [], known)]
     first = start or new_model(counts, order, _vocabulary(args, counts), settings)
     model = best_pass(train_model(first, counts, settings, adapt=bool(start)), held_out)
     write_value(args.out, NEURAL_KIND, model)
@@ -127,10 +131,10 @@ def _mix(args: argparse.Namespace) -> dict:
     from mbrjax.language.mixture import Mixture
     from mbrjax.recipes.tools.language_models import read_language_model
 
-    mixture = Mixture([read_language_model(path) for path in args.files], args.weights)
-    texts = {
-        path: count_ngrams(_sentences(args, path), mixture.order) for path in (args.dev, args.text) if path
-    }
+    models = [read_language_model(path) for path in args.files]
+    mixture, known = Mixture(models, args.weights), [word for model in models for word in model.words]
+    given = filter(None, (args.dev, args.text))
+    texts = {path: count_ngrams(_sentences(args, [path], known), mixture.order) for path in given}
     if args.dev:
         mixture.fit(texts[args.dev])
     results = {"weights": mixture.weights.round(6).tolist()} if len(args.files) > 1 else {}
@@ -168,14 +172,16 @@ def _choose_vocabulary(args: argparse.Namespace) -> dict:
     return {"weights": weights.round(6).tolist()} | sizes
 
 
-def _sentences(args: argparse.Namespace, *paths: Path | None) -> Iterator[list[str]]:
-    from mbrjax.recipes.tools.language_models import read_sentences, spelt_as
+def _sentences(args: argparse.Namespace, paths: Sequence[Path], known: Sequence[str]) -> Iterator[list[str]]:
+    """Read texts, in the spelling of --vocabulary or else of any words that are known."""
+    from mbrjax.recipes.tools.language_models import listed_words, read_sentences, spelt_as
 
-    sentences = (words for path in paths if path for words in read_sentences(path, has_ids=args.ids))
-    return spelt_as(args.vocabulary, sentences) if args.vocabulary else sentences
+    sentences = (words for path in paths for words in read_sentences(path, has_ids=args.ids))
+    vocabulary = listed_words(args.vocabulary) if args.vocabulary else known
+    return spelt_as(vocabulary, sentences) if vocabulary else sentences
 
 
-def _count(args: argparse.Namespace, order: int) -> "Counts":
+def _count(args: argparse.Namespace, order: int, known: Sequence[str] = ()) -> "Counts":
     from mbrjax.language.kneser_ney import count_ngrams
     from mbrjax.recipes.tools.language_models import count_lattices
     from mbrjax.recipes.tools.lattice_tools import Hypotheses
@@ -183,7 +189,7 @@ def _count(args: argparse.Namespace, order: int) -> "Counts":
     settings = load_section("counts", vars(args))
     if order > MAX_NGRAM_ORDER:
         raise InputError(f"--order must be {MAX_NGRAM_ORDER} at most")
-    counts = count_ngrams(_sentences(args, *args.files), order)
+    counts = count_ngrams(_sentences(args, args.files, known), order)
     if args.lattices:
         lattices, shown = read_given_lattices(args)
         counts.update(count_lattices((Hypotheses.of(each, shown) for each in lattices), order, settings))

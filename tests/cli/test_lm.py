@@ -61,6 +61,7 @@ def test_a_text_is_matched_to_the_vocabulary_s_spelling(run):
     for name in ("prose", "plain"):
         run(f"lm estimate {name} --vocabulary lexicon --out {name}.arpa")
     assert Path("prose.arpa").read_text() == Path("plain.arpa").read_text()
+    assert run("lm score plain.arpa --text prose") == run("lm score plain.arpa --text plain")
 
 
 def test_a_chosen_vocabulary_limits_a_model(run):
@@ -105,6 +106,7 @@ def test_a_neural_model_is_stored_adapted_and_rescores_lattices(run):
         ("estimate one --out one", "also an input"),
         ("estimate empty --out lm", "empty: has no words"),
         ("estimate one --out lm --dev dev", "--dev does not apply"),
+        ("estimate one --out lm --neural.hidden 3", "--neural.hidden does not apply"),
         ("estimate one --out lm --order 99", "at most"),
         ("estimate one --out lm --vocabulary ids", "none of the words"),
         ("estimate one --out lm --counts.threshold 2", "--counts.threshold should"),

@@ -19,7 +19,7 @@ from mbrjax.language.ngram import to_grammar
 from mbrjax.recipes.corpus.corpus import load_corpus
 from mbrjax.recipes.tools.convert import convert
 from mbrjax.recipes.tools.info import describe
-from mbrjax.recipes.tools.language_models import read_sentences, read_vocabulary, spelt_as
+from mbrjax.recipes.tools.language_models import listed_words, read_sentences, read_vocabulary, spelt_as
 from mbrjax.recipes.tools.score import score_transcripts
 from mbrjax.recipes.work.config import load_config
 from tests.support.fuzzing import Target
@@ -84,7 +84,7 @@ def text_targets(folder):
         return score_transcripts(damaged, [whole]), score_transcripts(whole, [damaged, whole])
 
     def words(path):
-        return read_vocabulary(path, count_ngrams(spelt_as(path, read_sentences(path)), 2))
+        return read_vocabulary(path, count_ngrams(spelt_as(listed_words(path), read_sentences(path)), 2))
 
     readers = {"toml": load_config, "words": words}
     readers |= dict.fromkeys(("lexicon", "dict", "tabbed", "marked-lexicon"), read_lexicon)

@@ -86,21 +86,21 @@ def best_pass(passes: Iterable[Model], held_out: Sequence[Sequence[str]]) -> Mod
     return best
 
 
-def _listed_words(path: Path) -> dict[str, None]:
+def listed_words(path: Path) -> dict[str, None]:
     return dict.fromkeys(filter(None, (printed_form(line.split()[0]) for _, line in read_lines(path))))
 
 
-def spelt_as(vocabulary: Path, sentences: Iterable[list[str]]) -> Iterator[list[str]]:
+def spelt_as(vocabulary: Iterable[str], sentences: Iterable[list[str]]) -> Iterator[list[str]]:
     """Match the words to a vocabulary's case and punctuation, as a corpus's are to its lexicon's."""
-    speller = Speller(_listed_words(vocabulary))
+    speller = Speller(vocabulary)
     yield from (list(speller.match(" ".join(words))) for words in sentences)
     if speller.respelt:
-        logger.warning("matched to the case or punctuation of %s: %s", vocabulary, listing(speller.respelt))
+        logger.warning("matched to the vocabulary's case or punctuation: %s", listing(speller.respelt))
 
 
 def read_vocabulary(path: Path, counts: Counts) -> list[str]:
     """Read the first word of each line, and say how much of what was counted lies outside them."""
-    words = _listed_words(path)
+    words = listed_words(path)
     spoken = [(ngram[-1], count) for ngram, count in counts.items() if ngram[-1] != SENTENCE_END]
     if not any(word in words for word, _ in spoken):
         raise InputError(f"{path}: has none of the words that were counted")
