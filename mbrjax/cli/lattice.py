@@ -11,7 +11,7 @@ from mbrjax.cli.numbers import number_list, positive, whole
 from mbrjax.cli.output import refuse_input
 from mbrjax.cli.process import printable
 from mbrjax.errors import InputError
-from mbrjax.formats.files import atomic_write, file_name_of
+from mbrjax.formats.files import atomic_write
 
 if TYPE_CHECKING:
     from mbrjax.formats.lattices import SpeltLattice
@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--lm-weights", type=number_list, metavar="X,X", help="of the models mixed (default: equal)")
     add("--old-lm", type=Path, metavar="ARPA", help="the one that made the lattices; Kaldi's need it")
     add("--beam", type=positive, default=10.0, metavar="X", help="of rescored lattices (default: 10)")
-    add("--write-slf", type=Path, metavar="DIR", help="also write each lattice, as rescored, to DIR/ID.slf")
+    add("--write-slf", type=Path, metavar="DIR", help="also write each lattice, as rescored, to DIR/ID.lat")
     add("-n", type=whole, default=10, metavar="N", help="nbest: how many (default: 10)")
     add("--scores", action="store_true", help="nbest: put each path's log score after its id")
     add("--reference", type=Path, metavar="FILE", help="oracle: Kaldi text, trn, MLF or CTM")
@@ -58,8 +58,11 @@ def run(args: argparse.Namespace) -> None:
         "--out", args.out, (*args.lattices, *(args.lm or ()), args.old_lm, args.reference, args.words)
     )
 
+    from mbrjax.formats.lattices import refuse_replacing
     from mbrjax.recipes.tools.lattice_tools import Hypotheses
 
+    if args.write_slf:
+        refuse_replacing(args.lattices, args.write_slf)
     lattices, show = _read(args)
     lines = _lines(args, (Hypotheses.of(spelt, show) for spelt in lattices), show)
     if args.out:
@@ -94,11 +97,11 @@ def _read(args: argparse.Namespace) -> tuple[Iterable["SpeltLattice"], Callable[
 def _also_written(
     lattices: Iterable["SpeltLattice"], folder: Path, period: float
 ) -> Iterator["SpeltLattice"]:
-    from mbrjax.formats.htk.slf_writer import write_slf
+    from mbrjax.formats.htk.slf_writer import slf_path, write_slf
 
     for spelt in lattices:
         write_slf(
-            folder / f"{file_name_of(spelt.id)}.slf",
+            slf_path(folder, spelt.id),
             spelt.id,
             spelt.lattice,
             spelt.words,

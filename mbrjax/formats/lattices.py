@@ -10,7 +10,7 @@ import numpy as np
 from mbrjax.errors import InputError
 from mbrjax.formats.content import read_head
 from mbrjax.formats.files import PathLike, first_file
-from mbrjax.formats.htk.slf import looks_like_slf, read_slf
+from mbrjax.formats.htk.slf import SUFFIX, looks_like_slf, read_slf, slf_files_in
 from mbrjax.formats.htk.strings import utterance_ids
 from mbrjax.formats.kaldi.alignment import word_lattice
 from mbrjax.formats.kaldi.lattices import KaldiLattice, read_lattice
@@ -44,22 +44,39 @@ def read_lattices(
     period: float = 0.01,
     convert: Converter = word_lattice,
 ) -> Iterator[SpeltLattice]:
-    """Yield the lattices of files, wildcards and `ark:` or `scp:` names. Unusable ones are named in the log.
+    """Yield the lattices of files, folders, wildcards and `ark:` or `scp:` names. Unusable ones are logged.
 
     `symbols` spells the words of archives, which hold numbers. Without it a Kaldi archive takes the
     `words.txt` beside it, and failing that a word is spelt as its number. `period` is a frame, in seconds.
     Kaldi's arcs end anywhere, unless `convert` is a model's `mark_lattice`, which aligns them to words.
     """
     seen: set[str] = set()
-    for source in sources:
-        for path, is_script in table_files(source):
-            for found in _read_file(path, is_script, symbols, period, convert):
-                if found.id in seen:
-                    raise InputError(f"{path}: there is a second lattice for {found.id!r}")
-                seen.add(found.id)
-                yield found
+    for path, is_script in lattice_files(sources):
+        for found in _read_file(path, is_script, symbols, period, convert):
+            if found.id in seen:
+                raise InputError(f"{path}: there is a second lattice for {found.id!r}")
+            seen.add(found.id)
+            yield found
     if not seen:
         raise InputError(f"{', '.join(map(str, sources))}: there is no usable lattice")
+
+
+def lattice_files(sources: Sequence[PathLike]) -> Iterator[tuple[Path, bool]]:
+    """Yield each file that these name, with whether it is a script."""
+    for path, is_script in table_files(sources):
+        if not path.is_dir():
+            yield path, is_script
+        elif inside := sorted(path.glob("lat.*.gz")) or slf_files_in(path):
+            yield from ((file, False) for file in inside)
+        else:
+            raise InputError(f"{path}: holds no file named lat.*.gz, *.lat or *.slf")
+
+
+def refuse_replacing(sources: Sequence[PathLike], folder: Path) -> None:
+    """Stop before SLF files are written over those that are being read."""
+    for path, _ in lattice_files(sources):
+        if path.suffix == SUFFIX and path.resolve().parent == folder.resolve():
+            raise InputError(f"{folder}: the output would replace {path}. Choose another folder.")
 
 
 def _read_file(

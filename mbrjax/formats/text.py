@@ -62,6 +62,8 @@ def decode_text(data: bytes, source: PathLike, *, is_whole: bool = True) -> str:
             line = 1 + max(before.count("\n"), before.count("\r"))
             failure = f"{source}, line {line}: byte 0x{data[error.start]:02x} is not valid {candidate}"
     else:
+        if b"\0\0\0" in data[:HEAD_BYTES] and not data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+            raise InputError(f"{source}: holds a run of zero bytes, so this is not a text file")
         raise InputError(f"{failure}; name the file's encoding, as in --encoding cp1252, or save it as UTF-8")
     if "\0" in text:
         line = 1 + text.count("\n", 0, text.index("\0"))

@@ -115,7 +115,7 @@ def test_lattices_keep_their_best_paths_in_slf_and_back(toy, tmp_path, info):
     for folder, options in ("plain", []), ("aligned", ["--model", toy.path]):
         convert(toy.folder / "lat.1.gz", tmp_path / folder, "--to", "htk", *options)
         assert [info(path)["best_paths"][0] for path in sorted((tmp_path / folder).iterdir())] == best
-    back = convert(tmp_path / "aligned/u0.slf", tmp_path / "back.ark", "--words", words)
+    back = convert(tmp_path / "aligned/u0.lat", tmp_path / "back.ark", "--words", words)
     assert info(back, "--words", words)["best_paths"] == best[:1]
 
 

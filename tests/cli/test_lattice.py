@@ -67,7 +67,8 @@ def test_oracle_reports_its_rate_and_what_it_left_out(run):
 
 def test_rescored_lattices_read_back_with_their_new_scores(run):
     assert run("rescore u1.slf --lm new.lm --write-slf new").out == "u1 a c\n"
-    assert run("nbest new/u1.slf --scores").out == "u1-1 -4.000 a c\nu1-2 -5.500 b c\n"
+    assert "would replace" in run("best new --write-slf new", status=1).err
+    assert run("nbest new --scores").out == "u1-1 -4.000 a c\nu1-2 -5.500 b c\n"
     output = run("rescore u1.slf --lm few.lm")
     assert not output.out and "u1 is left out" in output.err and "2 words ('b', 'c')" in output.err
 
@@ -97,7 +98,9 @@ def test_our_archives_are_spelt_by_the_given_words(tmp_path):
     lattice, path = random_lattice(np.random.default_rng(0)), tmp_path / "lattices"
     write_archive(path, "lattices", [("u1", lattice)])
     (spelt,) = read_lattices([path], dict(enumerate("abcd")))
-    assert [spelt.words[word] for word in spelt.lattice.words] == ["abcd"[word] for word in lattice.words]
+    assert [(*spelt.words, "-")[word] for word in spelt.lattice.word] == [
+        "abcd-"[word] for word in lattice.word
+    ]
     for symbols, message in (None, "--model"), ({0: "a"}, "word list lacks"):
         with pytest.raises(InputError, match=message):
             list(read_lattices([path], symbols))

@@ -11,6 +11,8 @@ from mbrjax.formats.arpa import read_arpa
 from mbrjax.formats.corpora.lhotse import read_manifest
 from mbrjax.formats.corpora.utterance import Findings
 from mbrjax.formats.htk.features import Features, write_features
+from mbrjax.formats.htk.mmf_reader import read_mmf
+from mbrjax.formats.htk.slf import read_slf
 from mbrjax.formats.htk.strings import wildcards
 from mbrjax.formats.kaldi import tying
 from mbrjax.formats.kaldi.model import read_model, write_model
@@ -169,3 +171,12 @@ def test_every_bad_line_of_a_lexicon_is_counted(tmp_path):
 def test_audio_is_known_by_its_content(tmp_path, container):
     soundfile.write(tmp_path / "a", np.sin(np.arange(8000)) / 2, 8000, format=container)
     assert describe(str(tmp_path / "a"))["sample_rate"] == 8000
+
+
+def test_scales_that_would_overflow_and_counts_that_htk_cannot_hold_are_refused(tmp_path):
+    (tmp_path / "a").write_text("lmscale=1e-40\nN=2 L=1\nI=0 t=0\nI=1 t=1\nJ=0 S=0 E=1 W=a a=-1\n")
+    with pytest.raises(InputError, match="million times lmscale"):
+        read_slf(tmp_path / "a")
+    (tmp_path / "b").write_text('~s "s" <NUMMIXES> 40000 <MIXTURE> 1 1.0 <MEAN> 1 0 <VARIANCE> 1 1\n')
+    with pytest.raises(InputError, match="32767 Gaussians at most"):
+        read_mmf(tmp_path / "b")

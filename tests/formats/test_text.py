@@ -40,6 +40,7 @@ def test_a_code_page_is_never_guessed_and_leaves_unicode_files_alone(tmp_path):
     [
         (b"a\nb\na x", "line 3: the id 'a'"),
         (b"\0\0\0\0", "not a text file"),
+        (b"RIFF\xa4\x01\0\0WAVEfmt \x10\0\0\0\xff", "not a text file"),
         (FORMS["gzip"][:-5], "truncated"),
     ],
 )

@@ -13,6 +13,7 @@ from mbrjax.formats.htk.macros import Gaussian, Hmm, ModelSet, Numbers, Part, St
 from mbrjax.formats.htk.scanner import END, Scanner
 from mbrjax.limits import MAX_HMM_STATES
 
+_LARGEST_COUNT = 2**15 - 1  # HTK's are short integers
 _UNSUPPORTED = {
     "full covariances": ("<FULLC>", "<INVCOVAR>", "<LLTC>", "<LLTCOVAR>", "<XFORMC>", "~i", "~c"),
     "inverse variances": ("<INVDIAGC>",),
@@ -138,6 +139,8 @@ class _Parser(Scanner):
 
     def state(self) -> State:
         declared = self.last_integer() if self.symbol == "<NUMMIXES>" else 1
+        if declared > _LARGEST_COUNT:
+            self.fail(f"a state can have {_LARGEST_COUNT} Gaussians at most, not {declared}")
         if self.symbol in ("<SWEIGHTS>", "~w"):
             self.shared("w", self.stream_weight)
         if self.symbol == "<STREAM>" and self.last_integer() != 1:

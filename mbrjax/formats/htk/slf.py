@@ -18,6 +18,8 @@ from mbrjax.limits import MAX_LATTICE_ARCS
 logger = logging.getLogger(__name__)
 
 NULL = "!NULL"
+SUFFIX = ".lat"  # which HTK's tools look for
+_LARGEST_SCALE = 1e6  # over lmscale; scaled scores then stay within float32
 _NOT_WORDS = (NULL, "!SENT_START", "!SENT_END")  # the last two are PocketSphinx's
 _FIELD = re.compile(rf"(\w+)=({STRING})|(#.*)|\S+", re.ASCII)
 _SHORT_NAME = {
@@ -83,10 +85,14 @@ def read_slf(path: Path) -> list[WordGraph]:
     return graphs
 
 
+def slf_files_in(folder: Path) -> list[Path]:
+    return [file for file in sorted(folder.rglob("*")) if {SUFFIX, ".slf"} & {*file.suffixes[-2:]}]
+
+
 def _lattice_files(path: Path) -> dict[str, Path]:
     """Name the lattice files that `path` is, holds or lists, by their stems."""
     if path.is_dir():
-        files = [file for file in sorted(path.rglob("*")) if {".lat", ".slf"} & {*file.suffixes[-2:]}]
+        files = slf_files_in(path)
     else:
         files = (
             [path] if looks_like_slf(read_text_head(path)) else [entry.path for entry in listed_files(path)]
@@ -173,7 +179,10 @@ def _graph(section: _Section, path: Path) -> WordGraph:
 
     base, lm_scale = header.number("base", 1.0), header.number("lmscale", 1.0)
     unit = lm_scale or 1.0
-    pronunciation_scale = header.number("prscale", 1.0) / unit
+    acoustic_scale, pronunciation_scale = (header.number(name, 1.0) / unit for name in ("acscale", "prscale"))
+    word_penalty = -header.number("wdpenalty") / unit
+    if max(map(abs, (acoustic_scale, pronunciation_scale, word_penalty))) > _LARGEST_SCALE:
+        raise InputError(f"{where}: acscale=, prscale= or wdpenalty= is over a million times lmscale=")
     links = []
     for line, (src, dst) in zip(section.links, ends, strict=True):
         word = line.word() or node_words[place[src if section.times_are_starts else dst]]
@@ -203,7 +212,7 @@ def _graph(section: _Section, path: Path) -> WordGraph:
     if section.times_are_starts and any(node_words[node] for node in finals):
         links += [Link(node, len(times), node_words[node]) for node in finals]
         finals, times = [len(times)], [*times, last]
-    scales = header.number("acscale", 1.0) / unit, -header.number("wdpenalty") / unit
+    scales = acoustic_scale, word_penalty
     return WordGraph(
         where, utterance, len(nodes), len(section.links), times, links, starts[0], finals, *scales
     )

@@ -6,11 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from mbrjax.formats.files import atomic_write
-from mbrjax.formats.htk.slf import NULL
+from mbrjax.formats.files import atomic_write, file_name_of
+from mbrjax.formats.htk.slf import NULL, SUFFIX
 from mbrjax.formats.htk.strings import quote
 from mbrjax.lattice.build import build_lattice
 from mbrjax.lattice.lattice import NO_WORD, Lattice, Marks
+
+
+def slf_path(folder: Path, utterance: str) -> Path:
+    return folder / f"{file_name_of(utterance)}{SUFFIX}"
 
 
 def write_slf(

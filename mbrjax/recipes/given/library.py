@@ -123,7 +123,7 @@ def load_model(
     **files: PathLike,
 ) -> LoadedModel:
     """Load our own model, Kaldi's or HTK's. `files` are named as the flags of `mbrjax train` are."""
-    known = [field.name for field in fields(SystemFiles)]
+    known = [field.name for field in fields(SystemFiles) if field.default is None]
     if unknown := files.keys() - known:
         raise TypeError(f"load_model takes no {min(unknown)!r}; a model's files are {', '.join(known)}")
     given: dict = {name: Path(file) for name, file in files.items()}

@@ -7,10 +7,9 @@ from typing import Any
 
 from mbrjax.errors import InputError
 from mbrjax.formats.arpa import read_arpa
-from mbrjax.formats.files import file_name_of
 from mbrjax.formats.htk.mlf import Label
 from mbrjax.formats.htk.network import read_network
-from mbrjax.formats.htk.slf_writer import write_slf
+from mbrjax.formats.htk.slf_writer import slf_path, write_slf
 from mbrjax.formats.htk.system import HtkSystem
 from mbrjax.formats.system import SystemFiles
 from mbrjax.language.spelling import SILENCE_NAMES
@@ -82,7 +81,7 @@ class Recognition:
 
     def write_lattice(self, folder: Path, name: str, lattice: Lattice, period: float) -> None:
         write_slf(
-            folder / f"{file_name_of(name)}.lat",
+            slf_path(folder, name),
             name,
             lattice,
             self.lexicon.words,

@@ -9,12 +9,11 @@ import numpy as np
 
 from mbrjax.errors import InputError
 from mbrjax.formats.detect import HTK, KALDI
-from mbrjax.formats.files import file_name_of
-from mbrjax.formats.htk.slf_writer import write_slf
+from mbrjax.formats.htk.slf_writer import slf_path, write_slf
 from mbrjax.formats.kaldi.lattices import FINAL, KaldiLattice, encode_lattice, read_lattice
 from mbrjax.formats.kaldi.symbols import read_symbols
 from mbrjax.formats.kaldi.tables import read_entries
-from mbrjax.formats.lattices import SpeltLattice, read_lattices
+from mbrjax.formats.lattices import SpeltLattice, read_lattices, refuse_replacing
 from mbrjax.recipes.tools.convert_request import Request
 
 logger = logging.getLogger(__name__)
@@ -23,6 +22,7 @@ logger = logging.getLogger(__name__)
 def convert_lattices(request: Request) -> None:
     to, binary = request.choose(KALDI, HTK), request.binary is not False
     if to == HTK:
+        refuse_replacing([request.source], request.target)
         return _write_slf_files(request.target, _spelt(request), into_folder=request.into_folder)
     if request.source_format == KALDI:
         entries = read_entries(request.source, read_lattice)
@@ -57,7 +57,7 @@ def _write_slf_files(target: Path, lattices: Iterator[SpeltLattice], *, into_fol
         if len(first) != 1:
             raise InputError(f"{target}: an SLF file is for just one lattice; name a folder")
     for one in lattices:
-        path = target / f"{file_name_of(one.id)}.slf" if into_folder else target
+        path = slf_path(target, one.id) if into_folder else target
         write_slf(
             path,
             one.id,

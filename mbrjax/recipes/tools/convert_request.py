@@ -38,7 +38,7 @@ class Request:
         """Return the format to write, which must be one of these."""
         chosen = self.to or (self.source_format if self.source_format in formats else formats[0])
         if chosen not in formats:
-            what = f"{self.source_format} {self.kind}"
+            what = " ".join(dict.fromkeys((self.source_format, self.kind)))
             raise InputError(
                 f"{self.source}: cannot write {what} as {chosen}; --to may be {', '.join(formats)}"
             )
