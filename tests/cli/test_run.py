@@ -78,7 +78,7 @@ def test_decode_takes_the_model_folder_and_goes_on_past_a_bad_file(corpus, finis
     assert main(["decode", "--model", str(finished / "mbr"), "absent.wav", path]) == 1
     printed = capsys.readouterr()
     assert "absent.wav" in printed.err
-    assert printed.out.startswith(f"{path} ")
+    assert printed.out.startswith(f"{path}\t")  # a tab, since the path has a space
     assert set(printed.out.removeprefix(path).split()) & set(words)
 
 

@@ -78,7 +78,8 @@ def test_our_own_model_trains_as_its_kaldi_form_does(toy, tmp_path):
 def test_a_recogniser_folder_trains_on_the_archives_of_a_run(toy, tmp_path, capsys):
     (features, lattices, references), system = toy.utterances(), KaldiSystem(toy.path)
     lm = estimate_ngrams([["A"]], 1, LEXICON.words)
-    before = Recogniser(FrontEnd(FeatureSettings()), system.model, LEXICON, lm, SearchSettings())
+    front_end = FrontEnd(FeatureSettings(sample_rate=16000, cepstra=1))  # the toy model has six dimensions
+    before = Recogniser(front_end, system.model, LEXICON, lm, SearchSettings())
     save_recogniser(tmp_path / "ml", before)
     marked = {key: system.mark_alignment(Alignment(np.array(one.ids), [])) for key, one in references.items()}
     competing = {key: system.mark_lattice(lattices[key]) for key in marked}
