@@ -202,6 +202,8 @@ def changed(outline, place, change):
         ("model/lexicon", "pronunciations.log_prob", lambda _: 1000, "score is out of range"),
         ("model/lexicon", "pronunciations.phones", lambda _: (), "no phones"),
         ("model/acoustic", "hmms.phones.position", lambda position: position + 9, "no position"),
+        ("model/acoustic", "hmms.phones.position", np.ones_like, "model: .* no phone"),
+        ("model/acoustic", "hmms.phones.base", np.zeros_like, "which its HMMs lack"),
         ("mixed/components", "reduction.iterations", lambda _: 10**9, "iterations is out of range"),
         ("tandem/front_end", "settings.warp_low_hz", lambda _: 1, "the model: a warp of"),
         ("model/lexicon", "pronunciations.word", lambda _: "\ud800", "not Unicode"),

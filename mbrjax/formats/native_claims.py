@@ -194,8 +194,13 @@ def _first_pass(first: Any) -> Claims:
 
 def _recogniser(recogniser: Any) -> Claims:
     front_end, lexicon, gmm = recogniser.front_end, recogniser.lexicon, recogniser.model.gmm
-    lacking = {*lexicon.phones, lexicon.silence} - {*recogniser.model.hmms.phones.base_names, None}
+    phones = recogniser.model.hmms.phones
+    named = {phones.base_names[base] for base in phones.base}
+    lacking = {*lexicon.phones, lexicon.silence} - {*named, None}
     yield not lacking, f"its lexicon has the phone {min(lacking, default='')!r}, which its HMMs lack"
+    if (phones.position != Position.ANY).any():
+        for entry in lexicon.pronunciations:
+            phones.spell(entry.phones)  # which refuses a phone that has no form for its place in the word
     yield from _hearing(front_end, gmm.dim)
     if first := recogniser.first_pass:
         for warp in set(first.warps.values()):
