@@ -198,6 +198,7 @@ def changed(outline, place, change):
         ("model/acoustic", "gmm.mean", lambda mean: mean - np.inf, "Gmm.mean is NaN or infinite"),
         ("model/lexicon", "pronunciations.phones", lambda _: (1,), "phones has the wrong type"),
         ("model/front_end", "settings.filters", lambda _: 10**9, "filters is out of range"),
+        ("model/front_end", "settings.dither", lambda _: 1e308, "dither is out of range"),
         ("model/acoustic", "gmm.mean", lambda mean: mean * 1e20, "far too large"),
         ("model/lexicon", "pronunciations.log_prob", lambda _: 1000, "score is out of range"),
         ("model/lexicon", "pronunciations.phones", lambda _: (), "no phones"),

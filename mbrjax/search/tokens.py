@@ -82,6 +82,7 @@ def pass_tokens(
     nodes, links = np.empty(budget + one_frame, _NODE), np.empty(budget + one_frame, _LINK)
     nodes["junction"][:num_starts], nodes["score"][:num_starts] = graph.start_junction, graph.start_weight
     nodes["frame"][:num_starts] = 0
+    beam = beam if beam < -float(_FLOOR) else np.inf  # a wider one may not fit in float32
     status = np.array([(0, 0, num_starts, 0, 0, 0.0, beam)], _STATUS)
     now = status[0]
     width = np.float32(min(lattice_beam, -float(_FLOOR)))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from annotated_types import Ge, Gt, Interval
+from annotated_types import Ge, Interval
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class FeatureSettings:
     convention: Literal["kaldi", "htk"] = "kaldi"
 
     sample_rate: Annotated[int, Interval(ge=1000, le=384_000)] | None = None  # None: the corpus's
-    dither: Annotated[float, Ge(0)] = 1.0  # in 16-bit steps; keeps digital silence from collapsing
+    dither: Annotated[float, Interval(ge=0, le=32768)] = 1.0  # in 16-bit steps; digital silence needs some
     frame_length_ms: Annotated[float, Interval(ge=2, le=1000)] = 25.0
     frame_shift_ms: Annotated[float, Interval(ge=1, le=1000)] = 10.0
     snip_edges: bool = True  # false: centre frames on their shifts, and reflect the ends
@@ -34,17 +34,17 @@ class FeatureSettings:
     warp_high_hz: float = -500.0  # zero or less counts down from the Nyquist frequency
 
     cepstra: Annotated[int, Interval(ge=1, le=511)] = 12  # not counting c0
-    lifter: Annotated[float, Ge(0)] = 22.0
-    cepstral_scale: Annotated[float, Gt(0)] = 1.0
+    lifter: Annotated[float, Interval(ge=0, le=1e4)] = 22.0
+    cepstral_scale: Annotated[float, Interval(gt=0, le=1e4)] = 1.0
     lpc_order: Annotated[int, Interval(ge=1, le=64)] = 12  # PLP only
     compression: Annotated[float, Interval(gt=0, le=1)] = 0.33333  # PLP only
     c0: bool = True  # MFCC and PLP only
     energy: bool = False
     raw_energy: bool = True  # taken before pre-emphasis and windowing
-    energy_floor: Annotated[float, Ge(0)] = 0.0
+    energy_floor: Annotated[float, Interval(ge=0, le=1e20)] = 0.0
     normalise_energy: bool = False  # put each utterance's peak at 1, as HTK's ENORMALISE does
-    energy_range_db: Annotated[float, Ge(0)] = 50.0  # with normalise_energy
-    energy_scale: Annotated[float, Gt(0)] = 0.1  # with normalise_energy
+    energy_range_db: Annotated[float, Interval(ge=0, le=1e6)] = 50.0  # with normalise_energy
+    energy_scale: Annotated[float, Interval(gt=0, le=1e4)] = 0.1  # with normalise_energy
     htk_order: bool = False  # c0, on HTK's scale, and energy come last instead of first
 
     normalise: Literal["none", "mean", "variance"] = "variance"  # "variance" removes the mean too

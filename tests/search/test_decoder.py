@@ -72,6 +72,14 @@ def test_sweeping_links_early_changes_nothing(monkeypatch):
         np.testing.assert_array_equal(getattr(got, field), getattr(want, field))
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_beam_too_wide_for_float32_is_infinite():
+    hmms, lexicon, grammar, scores = toy_task(0, 20)
+    want = Decoder(hmms, lexicon, grammar, EXACT).decode(scores)
+    got = Decoder(hmms, lexicon, grammar, replace(EXACT, beam=1e308)).decode(scores)
+    np.testing.assert_array_equal(got.acoustic, want.acoustic)
+
+
 def test_few_active_hmms_still_give_a_whole_path():
     hmms, lexicon, grammar, scores = toy_task(1, 200)
     narrow, exact = (
