@@ -225,6 +225,7 @@ def changed(outline, place, change):
         ("tandem/first_pass", "warps.kim", lambda _: 0, "warp is out of range"),
         ("adapted/adaptation", "moments.kim.first", lambda first: first[1:], "wrong type or shape"),
         ("adapted/adaptation", "first_gmm.sizes", lambda _: (49,), "made with another model"),
+        ("mixed/components", "gmms.log_weight", lambda weight: weight + 100, "far above 1"),
         ("mixed/components", "names", lambda names: names[1:], "do not go together"),
         ("second_pass/code_breaker", "breaker.classifiers.pair", lambda _: (1, 4), "lexicon lacks"),
         ("second_pass/code_breaker", "breaker.classifiers.projection.dimensions", np.negative, "other HMMs"),

@@ -84,7 +84,10 @@ def mel_filterbank(settings: FeatureSettings, warp: float) -> Filterbank:
         first, last = (int(hz * fft_size / rate + 0.5) for hz in (low, high))
         weights[(bins <= first) | (bins >= last)] = 0
     if not weights.any(axis=0).all():
-        raise InputError(f"features.filters is {settings.filters}: too many for an FFT of {fft_size} points")
+        raise InputError(
+            f"{settings.filters} filters are too many for an FFT of {fft_size} points; "
+            "lower features.filters, or a network's bottleneck.bands"
+        )
 
     squared = corner_hz[1:-1] ** 2  # Hermansky 1990
     loudness = (squared / (squared + 1.6e5)) ** 2 * (squared + 1.44e6) / (squared + 9.61e6)

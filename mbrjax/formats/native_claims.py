@@ -93,6 +93,7 @@ def _lattice(lattice: Any) -> Claims:
 
 def _gmm(gmm: Any) -> Claims:
     yield min(gmm.sizes, default=0) > 0 and sum(gmm.sizes) == len(gmm.mean), "the mixtures' sizes are wrong"
+    yield gmm.log_weight.max() < math.log(1e6), "a mixture weight is far above 1"
     yield (np.square(gmm.mean) < -LOG_ZERO * gmm.variance.astype(float)).all(), "a variance is far too small"
 
 

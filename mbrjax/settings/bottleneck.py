@@ -27,7 +27,7 @@ class BottleneckSettings:
 
     epochs: Annotated[int, Gt(0)] | None = None  # auto: 4, or 1 when retraining
     learning_rate: Annotated[float, Gt(0)] = 0.0025  # Adam's, at its peak
-    batch: Annotated[int, Gt(0)] = 512  # frames
+    batch: Annotated[int, Gt(0), Le(2**20)] = 512  # frames
     max_hours: Annotated[float, Gt(0)] = 50.0  # an even sample of a larger corpus, since it is kept in memory
     seed: Annotated[int, Ge(0)] = 0
 

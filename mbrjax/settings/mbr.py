@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from annotated_types import Ge, Gt, Lt
+from annotated_types import Ge, Gt, Le, Lt
 
 from mbrjax.errors import InputError
 from mbrjax.settings.checks import check_fields
@@ -34,7 +34,7 @@ class MbrSettings:
     error_scale: Annotated[float, Gt(0)] | None = None  # auto: the phone level's risk over this level's
     word_weight: Annotated[float, Gt(0)] | None = None  # of word errors, at the two sensitive levels
     boost: Annotated[float, Ge(0)] = 0.1  # bmmi adds this times its error to a path's score
-    samples: Annotated[int, Ge(2)] = 16  # paths drawn from each lattice for the Levenshtein risk
+    samples: Annotated[int, Ge(2), Le(100_000)] = 16  # paths drawn from each lattice for the Levenshtein risk
     seed: Annotated[int, Ge(0)] = 0  # of those draws
 
     hypotheses: Literal["lattice", "words", "labels"] = "lattice"  # keep one path for each alignment of these

@@ -16,7 +16,7 @@ class MlSettings:
     triphone_iterations: Annotated[int, Gt(0)] = 3  # for each tree
     trees: Annotated[int, Ge(0)] = 2  # each is built on the alignments of the last; 0 stops at monophones
     passes: Annotated[int, Gt(0)] = 5  # of EM over each triphone alignment
-    silence_steps: Annotated[int, Ge(3)] = 5  # in the HMM of each silence and noise
+    silence_steps: Annotated[int, Ge(3), Le(32)] = 5  # in the HMM of each silence and noise
     min_state_count: Annotated[float, Ge(1)] = 100.0  # frames on each side of a tree's question
     min_gaussian_count: Annotated[float, Ge(1)] = 20.0  # frames that a state needs for each Gaussian
     occupancy_power: Annotated[float, Ge(0), Le(1)] = 0.25  # Gaussians go as a state's count to this power
