@@ -71,6 +71,8 @@ def joined_hosts(args: argparse.Namespace) -> Iterator["Hosts"]:
     except (ValueError, RuntimeError) as error:
         raise InputError(f"cannot join the other hosts: {str(error).splitlines()[0]}") from error
     hosts = Hosts(jax.process_index(), jax.process_count())
+    # JAX 0.12's psum over CPU hosts hangs if their compiled code differs, even in the call stack it records.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if not hosts.is_first:  # the first reports progress for all
         logging.getLogger("mbrjax").setLevel(logging.WARNING)
     try:

@@ -23,7 +23,7 @@ from mbrjax.risk.batch import Batch
 from tests.support.htk import write_system
 from tests.support.kaldi import ToyKaldi
 
-PATIENCE = 900  # seconds
+PATIENCE = 300  # seconds
 
 # The program, but killed as it begins its third pass.
 DOOMED = """
