@@ -167,9 +167,10 @@ def test_a_newer_version_is_refused_by_name(folder, pattern, capsys):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_a_checkpoint_that_claims_an_endless_array_is_refused(tmp_path):
+@pytest.mark.parametrize(("old", "new"), [(b"[49]", b"[1e999]"), (b"float32", b",loat32")])
+def test_a_checkpoint_that_claims_an_impossible_array_is_refused(tmp_path, old, new):
     sample = use.own_targets(tmp_path)["checkpoint"]
-    sample.path.write_bytes(sample.content.replace(b"[49]", b"[1e999]"))
+    sample.path.write_bytes(sample.content.replace(old, new))
     with pytest.raises(InputError, match="cannot read the checkpoint"):
         sample.read()
 

@@ -165,7 +165,7 @@ def _cut_into_words(graph: _Graph, table: IdTable, rules: WordRules, num_frames:
     phones, phone_starts = np.empty(num_frames, np.int32), np.zeros(num_frames + 1, np.int64)
     nodes, unread, node_of = np.zeros((64, 3), np.int32), [(ids[:0].copy(), words[:0].copy())], {0: 0}
     arcs, costs, spelt = np.empty((64, 5), np.int32), np.empty((64, 2)), np.empty(4 * len(arc_ids), np.int32)
-    node = num_arcs = num_spelt = failure = work = 0
+    node = num_arcs = num_spelt = num_unread = failure = work = 0
     while node < len(unread) and not failure:
         state = np.int64(nodes[node, 0])
         num_ids = _copy(unread[node][0], 0, nodes[node, 1], ids, 0)
@@ -186,7 +186,7 @@ def _cut_into_words(graph: _Graph, table: IdTable, rules: WordRules, num_frames:
             whole = count if state == last else max(count - 1, 0)  # the last phone may go on
             size, labelled = first_word(rules, phones[:whole], words[:num_words], state == last)
             work += 16 + num_ids
-            if size == MISMATCH or max(num_spelt, work // 16) > limit:
+            if size == MISMATCH or max(num_spelt, num_unread, work // 16) > limit:
                 failure = MISMATCH if size == MISMATCH else _TOO_LARGE
             elif size == UNDECIDED:
                 for arc in range(arc_offsets[state], arc_offsets[state + 1]):
@@ -200,6 +200,7 @@ def _cut_into_words(graph: _Graph, table: IdTable, rules: WordRules, num_frames:
                     nodes = _with_room(nodes, len(unread) + 1)
                     nodes[len(unread)] = state, num_ids - cut, num_words - taken
                     unread.append((rest[0].copy(), rest[1].copy()))
+                    num_unread += len(rest[0]) + len(rest[1])
                 if num_arcs == len(arcs) or num_spelt + cut > len(spelt):
                     arcs, costs = _with_room(arcs, num_arcs + 1), _with_room(costs, num_arcs + 1)
                     spelt = _with_room(spelt, num_spelt + cut)

@@ -74,7 +74,7 @@ class Checkpoints(Generic[State]):
         with damage_errors(path, "the checkpoint"):
             tree = _checkpointer().restore(path)
             header = json.loads(tree["header"].tobytes())
-            arrays = [_take(tree, np.dtype(name), shape) for name, shape in header["arrays"]]
+            arrays = [_take(tree, name, shape) for name, shape in header["arrays"]]
             return unflatten(header["state"], arrays, self._state_type)
 
     def latest(self, *, at_most: int | None = None) -> State | None:
@@ -94,8 +94,10 @@ def _to_tree(state: Any) -> dict[str, np.ndarray]:
     return tree
 
 
-def _take(tree: dict[str, np.ndarray], dtype: np.dtype, shape: Sequence[int]) -> np.ndarray:
-    array, tree[dtype.name] = np.split(tree.get(dtype.name, np.empty(0, dtype)), [math.prod(shape)])
+def _take(tree: dict[str, np.ndarray], dtype: str, shape: Sequence[int]) -> np.ndarray:
+    if not dtype.isalnum():  # NumPy would parse it as a list of fields
+        raise ValueError(f"arrays of type {dtype!r} are not allowed")
+    array, tree[dtype] = np.split(tree.get(dtype, np.empty(0, dtype)), [math.prod(shape)])
     return array.reshape(shape)
 
 

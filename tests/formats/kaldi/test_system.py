@@ -85,6 +85,16 @@ def test_a_lattice_beyond_the_limit_or_the_lexicon_is_refused(tmp_path, monkeypa
         system.mark_lattice(stored)
 
 
+def test_words_that_wait_for_their_frames_count_towards_the_limit(tmp_path, monkeypatch):
+    toy = ToyKaldi(tmp_path)
+    truth = next(iter(toy.utterances()[2].values()))
+    monkeypatch.setattr(alignment, "MAX_ALIGNED_FRAMES", 100_000)
+    with pytest.raises(UnusableUtterance, match="too many"):
+        KaldiSystem(toy.path).mark_lattice(
+            alignment.one_path(np.array(truth.ids), [toy.word_ids["A"]] * 5000)
+        )
+
+
 def hmm_in_context(hmms, names):
     left, phone, right = (None if name is None else hmms.phones.names.index(name) for name in names)
     left, right = (0 if at is None else hmms.phones.context[at] for at in (left, right))
