@@ -222,6 +222,7 @@ def changed(outline, place, change):
         ("tandem/front_end", "bottleneck.classifier.deviation", lambda one: 0 * one, "not positive"),
         ("tandem/front_end", "bottleneck.bands.filters", lambda _: 4, "takes other features"),
         ("tandem/first_pass", "adaptive.target.sizes", lambda _: (49,), "that of another model"),
+        ("tandem/first_pass", "adaptive.independent.mean", lambda mean: mean + 1e13, "for its mean"),
         ("tandem/first_pass", "settings.projection", lambda _: "pca", "projection has the wrong type"),
         ("tandem/first_pass", "warps.kim", lambda _: 0, "warp is out of range"),
         ("adapted/adaptation", "moments.kim.first", lambda first: first[1:], "wrong type or shape"),

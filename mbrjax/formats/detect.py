@@ -182,7 +182,9 @@ def _text_kind(path: Path) -> FileKind:
 
 def _script_kind(script: Path) -> FileKind:
     places = (place for _, place in script_places(script))
-    place = next((place for place in places if os.access(place.path, os.R_OK)), None)
+    place = next(
+        (place for place in places if os.access(place.path, os.R_OK) and not place.path.is_dir()), None
+    )
     if place is None:
         raise InputError(f"{script}: none of the files that it names exists")
     head = Source(place.path).at(0).data[place.offset : place.offset + HEAD_BYTES]

@@ -94,7 +94,8 @@ def _lattice(lattice: Any) -> Claims:
 def _gmm(gmm: Any) -> Claims:
     yield min(gmm.sizes, default=0) > 0 and sum(gmm.sizes) == len(gmm.mean), "the mixtures' sizes are wrong"
     yield gmm.log_weight.max() < math.log(1e6), "a mixture weight is far above 1"
-    yield (np.square(gmm.mean) < -LOG_ZERO * gmm.variance.astype(float)).all(), "a variance is far too small"
+    is_scorable = np.square(gmm.mean) < 1e18 * gmm.variance.astype(float)
+    yield is_scorable.all(), "a variance is far too small for its mean"
 
 
 def _phones(phones: Any) -> Claims:

@@ -68,6 +68,12 @@ def test_one_utterance_of_another_dimension_does_not_spoil_its_speakers_mean(tmp
     np.testing.assert_allclose(finished(tmp_path, files)[:, :2], np.eye(2) - 0.5)
 
 
+def test_a_script_that_names_only_a_folder_is_named(tmp_path):
+    (tmp_path / "feats.scp").write_text("a ../:2\n")
+    with pytest.raises(InputError, match=r"feats\.scp: none of the files"):
+        describe(str(tmp_path / "feats.scp"))
+
+
 def test_a_script_is_named_with_the_archive_at_fault(tmp_path):
     (tmp_path / "raw.ark").write_bytes(entry("a", np.eye(2)))
     (tmp_path / "feats.scp").write_text("a raw.ark:2\nb absent.ark:2\n")

@@ -147,7 +147,10 @@ def read_run(folder: PathLike) -> Iterator[Example]:
     if not lattice_files:
         raise InputError(f"{results}: this run used frame discrimination, and so made no lattices")
     if not first_file([feature_file]):
-        raise InputError(f"{feature_file}: not found. A run with [transforms] may store no final features.")
+        raise InputError(
+            f"{results}: names {feature_file}, which is not there. "
+            "A run with [transforms] may store no final features."
+        )
     features = open_features(str(feature_file))
     with damage_errors(results, "its examples"):
         archives = [Archive(file, "training-lattices", TrainingLattices) for file in lattice_files]
