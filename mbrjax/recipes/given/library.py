@@ -148,7 +148,7 @@ def read_run(folder: PathLike) -> Iterator[Example]:
         raise InputError(f"{results}: this run used frame discrimination, and so made no lattices")
     if not first_file([feature_file]):
         raise InputError(
-            f"{results}: names {feature_file}, which is not there. "
+            f"{results}: its features, {feature_file}, were not found. "
             "A run with [transforms] may store no final features."
         )
     features = open_features(str(feature_file))
