@@ -13,7 +13,7 @@ FORMS = {
     "crlf": TEXT.replace("\n", "\r\n").encode(),
     "cr": TEXT.replace("\n", "\r").encode(),
     "decomposed": unicodedata.normalize("NFD", TEXT).encode(),
-    "gzip": gzip.compress(TEXT.encode("utf-16")),
+    "gzip": gzip.compress(TEXT.encode("utf-16"), mtime=0),  # the time would get into a test's id
     "untidy": "\n\n c \n\ufeffb\t你好\n  \na    café noir".encode(),
 }
 
