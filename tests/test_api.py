@@ -119,7 +119,7 @@ def test_the_examples_of_the_page(tmp_path, monkeypatch):
     with pytest.raises(mbrjax.InputError, match=r"absent\.wav"):
         made["loaded"].read_audio("absent.wav")
     shutil.rmtree("out/stages")
-    with pytest.raises(mbrjax.InputError, match="not found"):
+    with pytest.raises(mbrjax.InputError, match=r"results\.json: .* not found"):
         mbrjax.read_run("out")
     Path("out/results.json").write_text("{}")
     with pytest.raises(mbrjax.InputError, match="not from a run that did MBR training"):

@@ -33,7 +33,7 @@ awk '$1 == "#0" {print $2}' phones.txt > disambig.int
 arpa2fst --disambig-symbol=#0 --read-symbol-table=words.txt lm.arpa G.fst
 compile-graph --transition-scale=0.1 --self-loop-scale=0.1 --read-disambig-syms=disambig.int \\
   tree final.mdl L.fst G.fst HCLG.fst
-gmm-latgen-faster --beam=25 --lattice-beam=7 final.mdl HCLG.fst ark:feats.ark ark:lat.ark ark,t:hyp.int
+gmm-latgen-faster --beam=25 --lattice-beam=7 final.mdl HCLG.fst ark:feats.ark ark:lat.ark
 gmm-align --read-disambig-syms=disambig.int tree final.mdl L.fst ark:feats.ark ark:text.int ark:ali.ark
 """
 BEST_THREE = """
