@@ -15,6 +15,7 @@ from mbrjax.formats.features import open_features
 from mbrjax.formats.kaldi.model import read_model
 from mbrjax.formats.text import read_table
 from mbrjax.recipes.corpus.synthesis import write_demo_corpus
+from mbrjax.recipes.models.decoding import decode_frames, decoded_path, make_decoder
 from mbrjax.recipes.models.recogniser import load_recogniser
 
 pytestmark = pytest.mark.skipif(not shutil.which("gmm-latgen-faster"), reason="needs Kaldi's programs")
@@ -22,6 +23,7 @@ pytestmark = pytest.mark.skipif(not shutil.which("gmm-latgen-faster"), reason="n
 CONFIGS = Path(__file__).parents[3] / "configs"
 SMALL = ["--ml.monophone_iterations=6", "--ml.trees=1", "--ml.triphone_iterations=2", "--ml.passes=2"]
 FIXED = ["--mbr.iterations=0", "--search.lm_weight=10", "--search.word_penalty=0", "--search.beam=25"]
+GRAPH_ROUNDING = 0.02  # Kaldi quantises the weights of its graph as it minimises it
 RECOGNISE = """
 (cd ../corpus; compute-mfcc-feats --config=../kaldi/mfcc.conf scp:test/wav.scp ark:-) > raw.ark
 awk '{all[$2] = all[$2] " " $1} END {for (one in all) print one all[one]}' utt2spk > spk2utt
@@ -118,16 +120,19 @@ def test_the_exported_model_gives_our_likelihoods():
     np.testing.assert_allclose(own, open_features("likes.ark")[key], rtol=1e-4, atol=1e-3)
 
 
-def test_kaldi_recognises_the_same_words_with_the_export_but_for_near_ties():
+def test_kaldi_finds_the_same_words_at_the_same_cost_with_the_export():
     kaldi(BEST_THREE)
     best, graph, acoustic = (read_table(f"best.{part}") for part in ("int", "graph", "acoustic"))
     cost = {path: float(graph[path]) + 0.1 * float(acoustic[path]) for path in best}
-    ids, behind = read_table("words.txt"), []
-    for key, words in read_table("../exp/ml/hyp.txt").items():
-        own = [ids[word] for word in words.split()]
-        (path,) = (path for path in best if path.startswith(f"{key}-") and best[path].split() == own)
-        behind.append(cost[path] - cost[f"{key}-1"])
-    assert behind.count(0) >= 21 and max(behind) < 0.25
+    ids, recogniser = read_table("words.txt"), load_recogniser(Path("../exp/ml"))
+    decoder = make_decoder(recogniser)
+    # Not the run's hyp.txt, whose features were normalised without the stored model's typical speaker.
+    for key, features in open_features("feats.ark").items():
+        own = decoded_path(decode_frames(decoder, recogniser.model.gmm, features), recogniser.search)
+        words = [ids[recogniser.lexicon.words[word]] for word in own.words]
+        (same,) = (path for path in best if path.startswith(f"{key}-") and best[path].split() == words)
+        own_cost = -(0.1 * own.acoustic + own.lm + own.pronunciation).sum()
+        np.testing.assert_allclose([cost[f"{key}-1"], cost[same]], own_cost, atol=GRAPH_ROUNDING)
 
 
 def test_four_iterations_end_at_kaldis_model():
