@@ -20,6 +20,7 @@ from mbrjax.formats.native import Archive
 from mbrjax.recipes.corpus.synthesis import write_demo_corpus
 from mbrjax.recipes.models.recogniser import load_recogniser
 from mbrjax.risk.batch import Batch
+from tests.support.audio import damage_middle
 from tests.support.htk import write_system
 from tests.support.kaldi import ToyKaldi
 
@@ -154,6 +155,7 @@ def test_hosts_that_differ_are_refused(train, tmp_path, flag, message):
 
 def test_a_run_on_two_processes_gives_the_same_systems(tmp_path):
     write_demo_corpus(tmp_path / "corpus", train_speakers=8, test_speakers=2, utterances_per_speaker=6)
+    damage_middle(next(tmp_path.rglob("train00-001.wav")))  # in the second host's share
     command = [
         *("run", f"--corpus={tmp_path}/corpus", "--ml.monophone_iterations=6", "--ml.trees=1"),
         *("--ml.triphone_iterations=2", "--ml.passes=2", "--mbr.iterations=2", "--search.lm_weight=10"),
@@ -167,6 +169,7 @@ def test_a_run_on_two_processes_gives_the_same_systems(tmp_path):
     got, want = (load_recogniser(out / "mbr").model.gmm.mean for out in (two, one))
     np.testing.assert_allclose(got, want, atol=2e-3)
     assert len(plans_of(two)) == 2
+    assert results_of(two)["skipped"] == results_of(one)["skipped"] == {"unreadable audio": 1}
 
 
 def options_of(*flags):

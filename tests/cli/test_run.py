@@ -18,6 +18,7 @@ from mbrjax.recipes.models import tuning
 from mbrjax.recipes.models.recogniser import load_recogniser
 from mbrjax.recipes.training import mbr
 from mbrjax.recipes.work.checkpoint import Checkpoints
+from tests.support.audio import damage_middle
 
 SMALL = ["--ml.monophone_iterations=6", "--ml.trees=1", "--ml.triphone_iterations=2", "--ml.passes=2"]
 FIXED = ["--mbr.iterations=2", "--search.lm_weight=10", "--search.word_penalty=0"]
@@ -80,6 +81,29 @@ def test_decode_takes_the_model_folder_and_goes_on_past_a_bad_file(corpus, finis
     assert "absent.wav" in printed.err
     assert printed.out.startswith(f"{path}\t")  # a tab, since the path has a space
     assert set(printed.out.removeprefix(path).split()) & set(words)
+
+
+def test_audio_that_is_damaged_in_the_middle_gives_the_result_without_it(corpus, tmp_path, capsys):
+    copy = shutil.copytree(corpus, tmp_path / "corpus")
+    lost, *damaged = (next(copy.rglob(f"{key}.wav")) for key in ("train01-000", "train00-001", "test00-001"))
+    lost.unlink()
+    for path in damaged:
+        damage_middle(path)
+    assert main(command(copy, tmp_path / "damaged", *FIXED)) == 0
+    said = capsys.readouterr().err
+    assert all(f"{path}: the audio holds" in said for path in damaged)
+
+    assert main(command(copy, tmp_path / "damaged", *FIXED, "--data.max_skipped=0.06")) == 1
+    said = capsys.readouterr().err
+    assert "train00-001" in said and "1 of 12 utterances were skipped (unreadable audio: 1)" in said
+
+    for path in damaged:
+        path.unlink()
+    assert main(command(copy, tmp_path / "absent", *FIXED)) == 0
+    assert_same_model(tmp_path / "damaged", tmp_path / "absent")
+    got, want = results_of(tmp_path / "damaged"), results_of(tmp_path / "absent")
+    assert got["systems"] == want["systems"]
+    assert got["skipped"] == want["skipped"] == {"unreadable audio": 3}
 
 
 def test_a_newer_or_misnamed_model_folder_is_refused(out, capsys):

@@ -32,31 +32,35 @@ def extract_features(
     transforms: Mapping[str, np.ndarray] | None = None,
     moments: dict[str, Moments] | None = None,
     hosts: Hosts = ALONE,
-    skip: Callable[[str, InputError], None] | None = None,
+    skip: Callable[[str, str], None] | None = None,
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each utterance's id and features, grouped by speaker. Audio shorter than a frame has none.
 
     `warps` and `transforms` (fMLLR) are by speaker. A speaker is normalised by their entry in `moments`,
-    which is made if there is none. On one host, `skip` may take the id and fault of audio that cannot be
-    read, which is then left out.
+    which is made if there is none. `skip` may take the id and fault of audio that cannot be read, which is
+    then left out.
     """
     by_speaker: dict[str, list[Recording]] = defaultdict(list)
     for utterance in utterances:
         by_speaker[utterance.speaker].append(utterance)
 
-    def statics_of(utterance: Recording) -> np.ndarray | None:
+    def statics_of(utterance: Recording) -> np.ndarray | str:
         try:
             samples = read_audio(utterance.audio, front_end.sample_rate)
         except InputError as error:
             if skip is None:
                 raise
-            skip(utterance.id, error)
-            return None
+            return str(error)  # as a result, so that every host hears of it
         return front_end.statics(samples, (warps or {}).get(utterance.speaker))
 
     results = hosts.map(statics_of, (each for spoken in by_speaker.values() for each in spoken), np.ndarray)
     for speaker, spoken in by_speaker.items():
-        statics = {each.id: frames for each in spoken if (frames := next(results)) is not None}
+        statics = {}
+        for each in spoken:
+            if not isinstance(result := next(results), str):
+                statics[each.id] = result
+            elif skip:
+                skip(each.id, result)
         if not statics:
             continue
         own = Moments.of(*statics.values())

@@ -18,6 +18,7 @@ from mbrjax.language.lexicon import Lexicon
 from mbrjax.language.ngram import NgramModel
 from mbrjax.language.spelling import listing
 from mbrjax.lattice.lattice import Lattice
+from mbrjax.recipes.corpus.check import UNREADABLE
 from mbrjax.recipes.corpus.features import extract_features
 from mbrjax.recipes.corpus.words import word_ids
 from mbrjax.recipes.models.decoding import decode_frames, make_decoder
@@ -39,6 +40,7 @@ from mbrjax.settings.recipe import DataSettings, LatticeSettings
 
 LM_ORDER = 3  # of a language model that we estimate
 REFIT_ALIGNMENTS = 2
+MAX_NAMED_FAULTS = 10
 
 logger = logging.getLogger(__name__)
 
@@ -87,10 +89,26 @@ class Pipeline:
         front_end: FrontEnd,
         name: str = "features",
         warps: Mapping[str, float] | None = None,
+        *,
+        may_skip: bool = False,
     ) -> Speech:
+        """With `may_skip`, audio that proves to be damaged is left out of the result's utterances."""
+
         def build(folder: Path, skipped: Skipped) -> None:
+            def skip(key: str, fault: str) -> None:
+                skipped[UNREADABLE].append(key)
+                if self.hosts.is_first and len(skipped[UNREADABLE]) <= MAX_NAMED_FAULTS:
+                    logger.warning("%s", fault)
+
             moments: dict[str, Moments] = {}
-            features = extract_features(front_end, utterances, warps=warps, moments=moments, hosts=self.hosts)
+            features = extract_features(
+                front_end,
+                utterances,
+                warps=warps,
+                moments=moments,
+                hosts=self.hosts,
+                skip=skip if may_skip else None,
+            )
             self.hosts.write_archive(
                 folder / "features.mbrjax", "features", track(features, name, len(utterances))
             )
@@ -100,9 +118,13 @@ class Pipeline:
         stage = self.stages.run(
             name, (audio, front_end, warps) if warps else (audio, front_end), build, together=True
         )
+        if skipped := self.stages.skipped(stage):
+            _warn({f"have {UNREADABLE}": skipped[UNREADABLE]}, "left out")
+            check_skipped(skipped, len(utterances), self.data.max_skipped)
         features = Archive(stage.folder / "features.mbrjax", "features", np.ndarray)
         moments = Archive(stage.folder / "speakers.mbrjax", "moments", Moments)
-        return Speech(stage.key, tuple(utterances), features, front_end, moments, warps or {})
+        kept = tuple(each for each in utterances if each.id in features)
+        return Speech(stage.key, kept, features, front_end, moments, warps or {})
 
     def language_model(self, utterances: Sequence[Utterance], order: int = LM_ORDER) -> NgramModel:
         return estimate_ngrams([each.words or () for each in utterances], order, self.lexicon.words)

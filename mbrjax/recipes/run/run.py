@@ -46,10 +46,11 @@ def run_recipe(
         wide = replace(config.search, beam=2 * config.search.beam)
         config = replace(config, search=wide, tuning=replace(config.tuning, beam=False))
     pipeline = Pipeline(stages, corpus.lexicon, config.data)
-    train = pipeline.features(corpus.train, front_end)
-    plain = pipeline.features(corpus.test, front_end, "test features")
+    train = pipeline.features(corpus.train, front_end, may_skip=True)
+    plain = pipeline.features(corpus.test, front_end, "test features", may_skip=True)
+    corpus = replace(corpus, train=train.utterances, test=plain.utterances)
     if corpus.untranscribed:
-        pool = pipeline.features(corpus.untranscribed, front_end, "untranscribed features")
+        pool = pipeline.features(corpus.untranscribed, front_end, "untranscribed features", may_skip=True)
         outcome = train_low_resource(pipeline, train, pool, corpus.lm, config)
     else:
         outcome = train_systems(pipeline, train, corpus.lm, config)
@@ -71,7 +72,8 @@ def run_recipe(
         outcome.systems["adapted"], hypotheses["adapted"] = remember(recogniser, test), adapted.hypotheses
     references = {each.id: reference_words(corpus.lexicon, each.words or ()) for each in corpus.test}
     results = score_systems(corpus.test, references, hypotheses) | outcome.results | stage_results(stages)
-    results["skipped"] |= {reason: len(ids) for reason, ids in corpus.skipped.items()}
+    for reason, ids in corpus.skipped.items():
+        results["skipped"][reason] = results["skipped"].get(reason, 0) + len(ids)
     results["notes"] = [*notes, *results["notes"], *deletion_notes(results["systems"]), *unknown.notes()]
     results["notes"] += [
         f"The folder {system}/ is an earlier run's, and no part of these results."
