@@ -120,11 +120,11 @@ class Pipeline:
         )
         if skipped := self.stages.skipped(stage):
             _warn({f"have {UNREADABLE}": skipped[UNREADABLE]}, "left out")
-            check_skipped(skipped, len(utterances), self.data.max_skipped)
         features = Archive(stage.folder / "features.mbrjax", "features", np.ndarray)
         moments = Archive(stage.folder / "speakers.mbrjax", "moments", Moments)
-        kept = tuple(each for each in utterances if each.id in features)
-        return Speech(stage.key, kept, features, front_end, moments, warps or {})
+        speech = Speech(stage.key, tuple(utterances), features, front_end, moments, warps or {})
+        self.checked(stage, speech)
+        return speech.only([each for each in utterances if each.id in features])
 
     def language_model(self, utterances: Sequence[Utterance], order: int = LM_ORDER) -> NgramModel:
         return estimate_ngrams([each.words or () for each in utterances], order, self.lexicon.words)
